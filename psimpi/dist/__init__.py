@@ -1,0 +1,1 @@
+"""Block-cyclic matrices on a grid of MPI ranks."""

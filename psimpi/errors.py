@@ -1,0 +1,19 @@
+"""The failures that psimpi expects. Collective calls raise them on every rank alike."""
+
+
+class PsimpiError(Exception):
+    """Base of the failures below. The message names the thing, the cause and the way out."""
+
+    exit_code = 1
+
+
+class InputError(PsimpiError, ValueError):
+    """Bad input, or a stated limit."""
+
+    exit_code = 2
+
+
+class NumericalError(PsimpiError, ArithmeticError):
+    """The value does not exist in double precision: a pole of ψ, or an overflow."""
+
+    exit_code = 3

@@ -1,0 +1,1 @@
+"""Matrix files, results, reports and checkpoints."""

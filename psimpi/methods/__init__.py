@@ -1,0 +1,1 @@
+"""The mathematics, written against the matrix types alone."""

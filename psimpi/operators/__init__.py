@@ -1,0 +1,1 @@
+"""The paper's operators, and what PETSc and SLEPc do for us."""
