@@ -1,0 +1,99 @@
+"""Options, markers and fixtures of the whole suite."""
+
+import os
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import across_ranks
+import launching
+
+# Before MPI starts in this process, so that it too stays on this machine.
+os.environ.update(launching.SETTINGS)
+
+# Derandomised, so that every run and every rank draws the same examples.
+settings.register_profile(
+    "quick",
+    max_examples=25,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
+)
+settings.register_profile("thorough", settings.get_profile("quick"), max_examples=1000)
+settings.load_profile("quick")
+
+_LEFT_OUT = pytest.StashKey[list[str]]()
+
+
+def pytest_addoption(parser):
+    group = parser.getgroup("psimpi")
+    group.addoption(
+        "--ranks",
+        type=lambda text: [int(count) for count in text.split(",")],
+        default=[1, 2, 3, 4, 6, 7],
+        help="rank counts for the tests marked mpi (default: 1,2,3,4,6,7)",
+    )
+    group.addoption(
+        "--require-petsc",
+        action="store_true",
+        help="stop if PETSc or SLEPc is missing, instead of deselecting the tests marked petsc",
+    )
+    group.addoption(
+        "--shared-matrices",
+        metavar="DIRECTORY",
+        default=os.environ.get("PSIMPI_SHARED_MATRICES") or None,
+        help="public matrices for the tests marked shared (default: $PSIMPI_SHARED_MATRICES)",
+    )
+
+
+def _has_petsc():
+    return all(find_spec(name) for name in ("petsc4py", "slepc4py"))
+
+
+def pytest_configure(config):
+    if config.getoption("require_petsc") and not _has_petsc():
+        raise pytest.UsageError("petsc4py or slepc4py is missing; `make test` sets them up")
+    shared = config.getoption("shared_matrices")
+    if shared and not Path(shared).is_dir():
+        raise pytest.UsageError(f"--shared-matrices: {shared} is not a directory")
+    config.stash[_LEFT_OUT] = []
+    is_rank = config.getoption("with_mpi") or config.getoption("only_mpi")
+    config.pluginmanager.register(across_ranks.Rank() if is_rank else across_ranks.Launcher())
+
+
+def pytest_collection_modifyitems(config, items):
+    lacking = {
+        "petsc": not _has_petsc() and "PETSc is absent here; `make test` runs them",
+        "shared": not config.getoption("shared_matrices") and "no --shared-matrices was given",
+    }
+    for marker, reason in lacking.items():
+        marked = {item for item in items if reason and item.get_closest_marker(marker)}
+        if marked:
+            across_ranks.deselect(config, items, marked.__contains__)
+            config.stash[_LEFT_OUT].append(f"{len(marked)} marked {marker} deselected: {reason}")
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    for line in config.stash[_LEFT_OUT]:
+        terminalreporter.line(line, yellow=True)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_blas_thread():
+    """Small products gain nothing from threads, and NumPy may have loaded before this file."""
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared_matrices(pytestconfig):
+    """The directory of public matrices, for tests marked `shared`."""
+    directory = pytestconfig.getoption("shared_matrices")
+    if not directory:
+        pytest.fail("a test that uses shared_matrices must be marked shared")
+    return Path(directory).resolve()

@@ -1,0 +1,152 @@
+"""Run the program, or any Python, on real MPI ranks of this machine.
+
+`ranks=None` starts the interpreter with no launcher at all.
+"""
+
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+import psutil
+
+ROOT = Path(__file__).resolve().parent.parent
+TIME_LIMIT = 120.0
+
+_LOOPBACK = "lo0" if "lo0" in dict(socket.if_nameindex()).values() else "lo"
+
+# Each library ignores the other's variables, so one table serves both.
+SETTINGS = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    # MPICH: yield the core while waiting, and talk through memory or loopback only.
+    "MPIR_CVAR_POLLS_BEFORE_YIELD": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "1",
+    "UCX_TLS": "self,sm",
+    "FI_TCP_IFACE": _LOOPBACK,
+    "FI_SOCKETS_IFACE": _LOOPBACK,
+    # Open MPI: the same, and containers run as root.
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "self,vader",
+    "OMPI_MCA_btl_vader_single_copy_mechanism": "none",
+    "OMPI_MCA_oob_tcp_if_include": _LOOPBACK,
+    "OMPI_MCA_ess_singleton_isolated": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+}
+
+# A child that inherited these would try to join its parent's job.
+_JOB_VARIABLES = ("PMI_", "PMIX_", "HYDI_", "MPI_LOCAL", "OMPI_COMM_", "OMPI_MCA_orte_", "SLURM_")
+
+Argument = str | os.PathLike[str]
+Finished = subprocess.CompletedProcess[str]
+
+
+@cache
+def mpiexec() -> tuple[str, ...]:
+    """The launcher of the MPI library that mpi4py loads here, with its options."""
+    from mpi4py import MPI
+
+    library = MPI.Get_library_version()
+    if "Open MPI" in library:
+        names, marks = ["mpiexec.openmpi"], ["OpenRTE", "Open MPI"]
+        options = ["--oversubscribe", "--bind-to", "none", "--quiet"]
+    else:
+        names, marks = ["mpiexec.hydra", "mpiexec.mpich"], ["HYDRA", "Intel"]
+        options = ["-launcher", "fork", "-hosts", "127.0.0.1", "-localhost", "127.0.0.1"]
+    for directory in [Path(sys.executable).parent, *os.get_exec_path()]:
+        for name in ["mpiexec", *names]:
+            if found := shutil.which(name, path=directory):
+                reply = subprocess.run(
+                    [found, "--version"], capture_output=True, text=True, check=False
+                )
+                if any(mark in reply.stdout for mark in marks):
+                    return (found, *options)
+    raise FileNotFoundError(f"no mpiexec on PATH belongs to {library.splitlines()[0]}")
+
+
+def environment(changes: Mapping[str, str | None] | None = None) -> dict[str, str]:
+    """The variables of a launch. A change to None removes the variable."""
+    inherited = {k: v for k, v in os.environ.items() if not k.startswith(_JOB_VARIABLES)}
+    path = [ROOT, ROOT / "tests", ROOT / "drivers", inherited.get("PYTHONPATH")]
+    ours = {"PYTHONPATH": os.pathsep.join(str(p) for p in path if p), "PYTHONHASHSEED": "0"}
+    merged = {**inherited, **SETTINGS, **ours, **(changes or {})}
+    return {name: value for name, value in merged.items() if value is not None}
+
+
+@contextmanager
+def started(
+    ranks: int | None,
+    arguments: Sequence[Argument],
+    *,
+    cwd: Argument | None = None,
+    env: Mapping[str, str | None] | None = None,
+) -> Iterator[subprocess.Popen[str]]:
+    """Start `python arguments` with its output piped; end what is left of it on leaving."""
+    launcher = [] if ranks is None else [*mpiexec(), "-n", str(ranks)]
+    with subprocess.Popen(
+        [*launcher, sys.executable, *map(os.fspath, arguments)],
+        cwd=cwd,
+        env=environment(env),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        encoding="utf-8",
+        errors="replace",
+        start_new_session=True,
+    ) as process:
+        try:
+            yield process
+        finally:
+            _end(process)
+
+
+def run_python(
+    ranks: int | None,
+    *arguments: Argument,
+    cwd: Argument | None = None,
+    env: Mapping[str, str | None] | None = None,
+    timeout: float = TIME_LIMIT,
+) -> Finished:
+    """Run `python arguments` to its end. Past the time limit, end it and raise TimeoutError."""
+    with started(ranks, arguments, cwd=cwd, env=env) as process:
+        try:
+            out, err = process.communicate(timeout=timeout)
+        except subprocess.TimeoutExpired:
+            _end(process)
+            out, err = process.communicate(timeout=TIME_LIMIT)
+            raise TimeoutError(f"{process.args} ran past {timeout:g} s\n{out}\n{err}") from None
+    return Finished(process.args, process.returncode, out, err)
+
+
+def run_program(
+    ranks: int | None,
+    *arguments: Argument,
+    cwd: Argument | None = None,
+    env: Mapping[str, str | None] | None = None,
+    timeout: float = TIME_LIMIT,
+) -> Finished:
+    """Run `python -m psimpi.run arguments`, as `run_python` does."""
+    return run_python(ranks, "-m", "psimpi.run", *arguments, cwd=cwd, env=env, timeout=timeout)
+
+
+def _end(process: subprocess.Popen[str]) -> None:
+    if process.poll() is not None:
+        return
+    # Launchers move each rank into a process group of its own, so list them first.
+    descendants = psutil.Process(process.pid).children(recursive=True)
+    with suppress(ProcessLookupError):
+        os.killpg(process.pid, signal.SIGKILL)
+    for descendant in descendants:
+        with suppress(psutil.NoSuchProcess):
+            descendant.kill()
+    process.wait()
