@@ -34,7 +34,7 @@ class LongFunctions:
 
     def phi(self, ell: int) -> Array:
         """φ_ℓ(A), rounded to double."""
-        return self._certain(("phi", ell), lambda: self._phis[ell])
+        return self._certain(("phi", ell), lambda phis: phis[ell])
 
     def psi(self, ell: int) -> Array:
         """ψ_ℓ(A), rounded to double."""
@@ -43,7 +43,7 @@ class LongFunctions:
             if ("psi", 0) not in self._known:
                 self._known["psi", 0] = LongFunctions(-self.a, 0).phi(0)
             return self._known["psi", 0]
-        return self._certain(("psi", ell), lambda: self._phis[ell].inv())
+        return self._certain(("psi", ell), lambda phis: phis[ell].inv())
 
     def remainder(self, ell: int) -> Array:
         """ψ_ℓ(A) − (ℓ−1)!·(ℓI − A) for ℓ ≥ 1: what the linear part hides when A is stiff."""
@@ -51,12 +51,12 @@ class LongFunctions:
         def linear() -> Balls:
             return (_identity(self.a) * ell - _balls(self.a)) * math.factorial(ell - 1)
 
-        return self._certain(("remainder", ell), lambda: self._phis[ell].inv(), linear)
+        return self._certain(("remainder", ell), lambda phis: phis[ell].inv(), linear)
 
     def _certain(
         self,
         key: tuple[str, int],
-        value: Callable[[], Balls],
+        value: Callable[[list[Balls]], Balls],
         less: Callable[[], Balls] | None = None,
     ) -> Array:
         if self.a.size == 0:
@@ -67,7 +67,7 @@ class LongFunctions:
             with ctx.workprec(self._bits):
                 self._phis = self._phis or _chain(self.a, self.top, self._doublings)
                 try:
-                    balls = value()
+                    balls = value(self._phis)
                 except ZeroDivisionError:  # too wide to prove that the inverse exists
                     balls = None
                 if balls is not None and _is_narrow(balls):

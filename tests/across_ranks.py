@@ -48,7 +48,7 @@ class Launch(pytest.Item):
             shared = self.config.getoption("shared_matrices")
             finished = launching.run_python(
                 self.ranks,
-                *("-m", "pytest", "--with-mpi", "-q", "-p", "no:cacheprovider"),
+                *("-m", "pytest", "--with-mpi", "-q", "--color=no", "-p", "no:cacheprovider"),
                 *(f"--timeout={TEST_TIME_LIMIT}", "--timeout-method=thread"),
                 *(f"--rootdir={self.config.rootpath}", *files),
                 cwd=self.config.rootpath,
