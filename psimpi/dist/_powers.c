@@ -1,0 +1,62 @@
+/* Columns of several polynomials in a sparse matrix C. Loaded by powers.py through ctypes.
+ *
+ * SciPy's sparse product walks memory once for each stored entry and allocates its result. Here
+ * a strip of LANES columns stays in the cache while it is multiplied by C again and again.
+ */
+#include <stdint.h>
+#include <string.h>
+
+#define LANES 8
+
+typedef double lanes __attribute__((vector_size(LANES * sizeof(double) / 2), aligned(8)));
+
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 12
+#define FOR_EACH_PROCESSOR __attribute__((target_clones("arch=x86-64-v3", "default")))
+#elif defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+#define FOR_EACH_PROCESSOR __attribute__((target_clones("fma", "default")))
+#else
+#define FOR_EACH_PROCESSOR
+#endif
+
+int psimpi_lanes(void) { return LANES; }
+
+/* Run Horner's rule, x <- C x + coefficient[k] e, for k from degree down to 0.
+ *
+ * Lane j of e is the unit vector units[j]. x and y hold n rows of LANES zeros on entry. Only
+ * the rows within reach of the units are touched. The result is left in x.
+ */
+FOR_EACH_PROCESSOR
+void psimpi_horner(int32_t n, const int32_t *starts, const int32_t *columns, const double *values,
+                   int32_t bandwidth, int32_t degree, const double *coefficients,
+                   const int32_t *units, double *x, double *y)
+{
+    int64_t first = units[0], last = (int64_t)units[LANES - 1] + 1;
+    if (degree % 2) {
+        double *swap = x;
+        x = y;
+        y = swap;
+    }
+    for (int32_t k = degree;; k--) {
+        for (int j = 0; j < LANES; j++)
+            x[(int64_t)units[j] * LANES + j] += coefficients[k];
+        if (k == 0)
+            return;
+        first = first > bandwidth ? first - bandwidth : 0;
+        last = last + bandwidth < n ? last + bandwidth : n;
+        const lanes *from = (const lanes *)x;
+        lanes *to = (lanes *)y;
+        for (int64_t i = first; i < last; i++) {
+            lanes low = {0}, high = {0};
+            for (int32_t p = starts[i]; p < starts[i + 1]; p++) {
+                const lanes *row = from + 2 * (int64_t)columns[p];
+                low += values[p] * row[0];
+                high += values[p] * row[1];
+            }
+            to[2 * i] = low;
+            to[2 * i + 1] = high;
+        }
+        double *swap = x;
+        x = y;
+        y = swap;
+    }
+}

@@ -1,0 +1,162 @@
+"""The two-dimensional grid of ranks that a matrix is spread over."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from numbers import Integral
+from typing import TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import DTypeLike
+
+from psimpi.dist.agree import on_root
+from psimpi.dist.layout import default_shape
+from psimpi.errors import InputError
+from psimpi.pieces import Array
+
+T = TypeVar("T")
+
+
+@dataclass
+class Meter:
+    """What this rank has done. A single-precision operation counts as half a flop."""
+
+    flops: float = 0.0
+    bytes_received: int = 0
+    messages_received: int = 0
+
+    def received(self, size: int) -> None:
+        """Count one message of `size` bytes."""
+        self.bytes_received += size
+        self.messages_received += 1
+
+
+class Grid:
+    """A rows × columns arrangement of the ranks of `comm`, in row-major order. Collective.
+
+    `comm` defaults to all ranks and `shape` to the squarest grid. The grid talks on its own
+    duplicates of `comm`; leave a `with` block, or call `destroy`, to free them.
+
+    >>> from mpi4py import MPI
+    >>> with Grid(MPI.COMM_SELF) as grid:
+    ...     grid.shape
+    (1, 1)
+    """
+
+    def __init__(
+        self, comm: MPI.Intracomm | None = None, shape: Sequence[int] | None = None
+    ) -> None:
+        comm = MPI.COMM_WORLD if comm is None else comm
+        self.rank: int = comm.rank
+        self.size: int = comm.size
+        self.shape = _checked_shape(shape, comm)
+        self.row, self.col = divmod(self.rank, self.shape[1])
+        self.comm: MPI.Intracomm = comm.Dup()
+        self.row_comm = MPI.Intracomm(self.comm.Split(self.row, self.col))
+        self.col_comm = MPI.Intracomm(self.comm.Split(self.col, self.row))
+        self.meter = Meter()
+        self.skips_tiles = True
+        self._buffers: dict[object, Array] = {}
+
+    def __enter__(self) -> "Grid":
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        self.destroy()
+
+    def __repr__(self) -> str:
+        return f"Grid(shape={self.shape})"
+
+    def destroy(self) -> None:
+        """Free the communicators; matrices on the grid are unusable afterwards. Collective."""
+        self.drop_buffers()
+        for comm in (self.row_comm, self.col_comm, self.comm):
+            if comm != MPI.COMM_NULL:
+                comm.Free()
+
+    def spans(self, comm: MPI.Intracomm) -> bool:
+        """Say whether the grid is made of the ranks of `comm`, in the same order."""
+        if MPI.COMM_NULL in (self.comm, comm):
+            return False
+        return MPI.Comm.Compare(self.comm, comm) in (MPI.IDENT, MPI.CONGRUENT)
+
+    def decide(self, work: Callable[[], T]) -> T:
+        """Let rank 0 run `work`, and broadcast its value or its failure. Collective."""
+        return on_root(self.comm, work)
+
+    def sum(self, values: Array) -> Array:
+        """Add up an array over all ranks, in place. Collective."""
+        self.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.SUM)
+        return values
+
+    def total(self, value: float) -> float:
+        """Add up a number over all ranks. Collective."""
+        return float(self.sum(np.array([value], float))[0])
+
+    def max(self, value: float) -> float:
+        """Return the largest value on any rank, with NaN counted as infinite. Collective.
+
+        A number that steers a collective branch passes through here: ranks on different
+        processors may round the same formula differently.
+        """
+        largest = np.array([np.inf if np.isnan(value) else value], float)
+        self.comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
+        return float(largest[0])
+
+    def buffer(self, name: object, shape: tuple[int, int], dtype: DTypeLike) -> Array:
+        """Return scratch space that is reused by the next call with the same name."""
+        size = shape[0] * shape[1] * np.dtype(dtype).itemsize
+        if name not in self._buffers or self._buffers[name].size < size:
+            self._buffers[name] = np.empty(size, np.uint8)
+        return self._buffers[name][:size].view(dtype).reshape(shape)
+
+    def drop_buffers(self) -> None:
+        """Give the scratch space back."""
+        self._buffers.clear()
+
+    @contextmanager
+    def skipping_tiles(self, skip: bool) -> Iterator[None]:
+        """Within the block, let products leave out zero tiles, or make them all full."""
+        before, self.skips_tiles = self.skips_tiles, skip
+        try:
+            yield
+        finally:
+            self.skips_tiles = before
+
+
+_defaults: list[Grid] = []
+
+
+def default_grid(comm: MPI.Intracomm | None = None) -> Grid:
+    """Return the grid shared by all who give none for these ranks. Collective.
+
+    MPI has room for few communicators, so a call in a loop must not make new ones.
+    """
+    comm = MPI.COMM_WORLD if comm is None else comm
+    for grid in _defaults:
+        if grid.spans(comm):
+            return grid
+    _defaults.append(Grid(comm))
+    return _defaults[-1]
+
+
+def own_grid() -> Grid:
+    """Return the grid of the calling process alone."""
+    return default_grid(MPI.COMM_SELF)
+
+
+def _checked_shape(shape: Sequence[int] | None, comm: MPI.Intracomm) -> tuple[int, int]:
+    best = default_shape(comm.size)
+    sides = np.array(best if shape is None else shape, dtype=object).ravel().tolist()
+    if any(other != sides for other in comm.allgather(sides)):
+        raise InputError("the ranks ask for different grids; pass the same shape on every rank")
+    if len(sides) != 2 or not all(isinstance(side, Integral) and int(side) > 0 for side in sides):
+        raise InputError(f"the grid is {shape}, but it must be two positive integers")
+    rows, cols = map(int, sides)
+    if rows * cols != comm.size:
+        raise InputError(
+            f"the grid {rows}×{cols} needs {rows * cols} ranks, but this run has {comm.size}; "
+            f"try [{best[0]}, {best[1]}], or leave the grid out"
+        )
+    return rows, cols

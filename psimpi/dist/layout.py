@@ -1,0 +1,63 @@
+"""Block-cyclic index arithmetic along one axis. Pure functions: nothing here needs MPI.
+
+Tile t holds the indices t·block to (t + 1)·block − 1, and lives on process t mod parts.
+"""
+
+import math
+
+import numpy as np
+
+from psimpi.pieces import Array
+
+
+def default_shape(ranks: int) -> tuple[int, int]:
+    """Return the squarest grid of `ranks` processes, with no more rows than columns."""
+    rows = max(r for r in range(1, math.isqrt(ranks) + 1) if ranks % r == 0)
+    return rows, ranks // rows
+
+
+def default_block(n: int, grid_shape: tuple[int, int]) -> int:
+    """Return a block that deals every process several tiles.
+
+    SUMMA joins tiles into wide panels, so small tiles cost BLAS nothing. They follow a band
+    more closely; the upper limits only keep the table of tiles small.
+    """
+    largest = 128 if n <= 32768 else 256
+    share = max(n // (4 * max(grid_shape)), 1)
+    return min(max(1 << (share.bit_length() - 1), 16), largest)
+
+
+def tile_count(n: int, block: int) -> int:
+    """Return how many tiles cover n indices."""
+    return -(-n // block)
+
+
+def owner(index: Array, block: int, parts: int) -> Array:
+    """Return the process that holds each global index."""
+    return index // block % parts
+
+
+def local_index(index: Array, block: int, parts: int) -> Array:
+    """Return where each global index lies on its owner."""
+    return index // (block * parts) * block + index % block
+
+
+def local_count(n: int, block: int, part: int, parts: int) -> int:
+    """Return how many of the first n indices a process holds."""
+    rounds, rest = divmod(n, block * parts)
+    return rounds * block + min(max(rest - part * block, 0), block)
+
+
+def owned(n: int, block: int, part: int, parts: int) -> Array:
+    """Return the global indices that a process holds, in its own order."""
+    local = np.arange(local_count(n, block, part, parts))
+    return (local // block * parts + part) * block + local % block
+
+
+def runs(tiles: Array, block: int, length: int) -> list[slice]:
+    """Return the index ranges, within `length`, of each run of marked tiles."""
+    edges = np.flatnonzero(np.diff(tiles, prepend=False, append=False)).tolist()
+    return [
+        slice(first * block, min(last * block, length))
+        for first, last in zip(edges[::2], edges[1::2], strict=True)
+    ]
