@@ -1,0 +1,121 @@
+"""The kinds of value in a config, each read from its YAML text.
+
+A check raises ValueError with the rest of a sentence that starts with the key.
+"""
+
+import difflib
+import math
+import os
+import re
+from typing import Any
+
+from pydantic import BeforeValidator
+
+# YAML 1.2's numbers, with the underscores that 1.1 allowed.
+_DECIMAL = re.compile(r"[-+]?(\d[\d_]*(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_BASED = re.compile(r"0x[0-9a-fA-F]+|0o[0-7]+")
+_SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+# Above this a float no longer tells whole numbers apart.
+_LARGEST_WHOLE = 2**53
+
+
+def refusal(value: Any, need: str) -> ValueError:
+    """Return the error for a value that is not what `need` describes."""
+    if value is None or value == "":
+        return ValueError(f"has no value, but must be {need}")
+    if isinstance(value, dict):
+        shown = "a section"
+    elif isinstance(value, list | tuple):
+        shown = f"a list of {len(value)}"
+    else:
+        shown = str(value) if str(value).isprintable() else repr(value)
+    return ValueError(f"is {shown[:60]}, but must be {need}")
+
+
+def _number(value: Any) -> float:
+    """Return the number that `value` spells, or NaN, which fails every bound."""
+    text = str(value).strip().replace("\N{MINUS SIGN}", "-") if _is_scalar(value) else ""
+    if len(text) > 100:
+        return math.nan
+    if _BASED.fullmatch(text):
+        return float(int(text, 0))
+    return float(text.replace("_", "")) if _DECIMAL.fullmatch(text) else math.nan
+
+
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, str | int | float)
+
+
+def whole(low: int, high: int = _LARGEST_WHOLE) -> BeforeValidator:
+    """A whole number from `low` to `high`."""
+
+    def check(value: Any) -> int:
+        number = _number(value)
+        if not (low <= number <= high and number.is_integer()):
+            top = "2^53" if high == _LARGEST_WHOLE else high
+            span = f"from {low} to {top}" if high < _LARGEST_WHOLE or number > high else f"≥ {low}"
+            raise refusal(value, f"a whole number {span}")
+        return int(number)
+
+    return BeforeValidator(check)
+
+
+def real(need: str, above: float = -math.inf, below: float = math.inf) -> BeforeValidator:
+    """A number strictly between `above` and `below`, which `need` puts in words."""
+
+    def check(value: Any) -> float:
+        number = _number(value)
+        if not above < number < below:
+            comma = isinstance(value, str) and "," in value
+            raise refusal(value, need + ("; write it with a point and no comma" if comma else ""))
+        return number
+
+    return BeforeValidator(check)
+
+
+def choice(*names: str) -> BeforeValidator:
+    """One of `names`, in any letter case."""
+    spellings = {name.lower(): name for name in names}
+
+    def check(value: Any) -> str:
+        word = value.strip().lower() if isinstance(value, str) else ""
+        if word not in spellings:
+            need = f"{', '.join(names[:-1])} or {names[-1]}"
+            near = difflib.get_close_matches(word[:60], spellings, n=1)
+            raise refusal(value, need + (f"; did you mean {spellings[near[0]]}?" if near else ""))
+        return spellings[word]
+
+    return BeforeValidator(check)
+
+
+def as_switch(value: Any) -> bool | None:
+    """Return the truth value that `value` spells, or None."""
+    return _SWITCHES.get(str(value).strip().lower()) if _is_scalar(value) else None
+
+
+def switch(value: Any) -> bool:
+    """True or false."""
+    state = as_switch(value)
+    if state is None:
+        raise refusal(value, "true or false")
+    return state
+
+
+def name(value: Any) -> str:
+    """Text on one line."""
+    if not isinstance(value, str) or not value.strip() or re.search(r"[\0\n]", value):
+        raise refusal(value, "text on one line")
+    return value
+
+
+def path(value: Any) -> str:
+    """A path. No shell has expanded a ~ in a config, so that is done here."""
+    return os.path.expanduser(name(value))
+
+
+def pair(value: Any) -> tuple[Any, ...]:
+    """Two values, as [2, 3], 2x3 or 2,3."""
+    sides = re.split("[x×,]", value.lower()) if isinstance(value, str) else value
+    if not isinstance(sides, list | tuple) or len(sides) != 2:
+        raise refusal(value, "[rows, columns], such as [2, 3]")
+    return tuple(sides)

@@ -1,0 +1,1 @@
+"""One module a matrix format, and the parts that they share."""

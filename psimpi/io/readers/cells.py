@@ -1,0 +1,120 @@
+"""The lines of a plain table as cells, and its cells as numbers."""
+
+import csv
+import re
+from collections.abc import Iterable
+
+from psimpi.io.readers.numerals import parse_complex, parse_real
+from psimpi.io.readers.source import FileFault
+
+# A spreadsheet's #N/A and #DIV/0! are broken cells, not comments.
+_COMMENT = re.compile(r"(?:^|(?<=\s))(?:#(?!N/A|[A-Z/0]+[!?]|#+(?:[,;\t]|$))|//)|^\s*%|^#+\s*$")
+_BLANK = re.compile(r"[\s,;|\"]*")
+_QUOTED = re.compile(r'"[^"]*"')
+_SPACED_CELL = re.compile(r'"[^"]*"|[^ \t]+')
+_SPACE_BETWEEN_NUMBERS = re.compile(r"[\d.)]\s+[-+\N{MINUS SIGN}.(]*\d|[^,\s] *\t\s*[^,\s]")
+# 1,234 and 1.234 are each a number under both conventions.
+_EITHER_WAY = re.compile(r"[-+\N{MINUS SIGN}]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = {
+    decimal: re.compile(
+        rf"[-+\N{{MINUS SIGN}}]?[1-9]\d{{0,2}}([{other}'\u2019 \xa0\u2009\u202f])\d{{3}}"
+        rf"(?:\1\d{{3}})*(?:[{decimal}]\d*)?"
+    )
+    for decimal, other in (".,", ",.")
+}
+
+
+def content(line: str) -> str:
+    """Return the line without its comment, or "" if it has no cells."""
+    if ("#" in line or "%" in line or "/" in line) and (comment := _COMMENT.search(line)):
+        line = line[: comment.start()]
+    return "" if _BLANK.fullmatch(line) else line
+
+
+def guess_delimiter(line: str) -> str | None:
+    """Return what separates the cells of a row; None stands for spaces and tabs."""
+    bare = _QUOTED.sub("0", line).rstrip("; \t")
+    for delimiter in ";|":
+        if delimiter in bare:
+            return delimiter
+    return "," if "," in bare and not _SPACE_BETWEEN_NUMBERS.search(bare) else None
+
+
+def split(line: str, delimiter: str | None) -> list[str]:
+    """Return the cells of a row, without quotes, padding and empty cells at the end."""
+    line = line.rstrip("; \t")
+    if delimiter is None:
+        cells = [cell.strip('"') for cell in _SPACED_CELL.findall(line)]
+    elif '"' in line:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    else:
+        cells = line.split(delimiter)
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def parse(cell: str, decimal: str) -> float | complex | None:
+    """Return the value of a cell whose decimal mark is `decimal`, or None."""
+    other = "," if decimal == "." else "."
+    if other in cell and _EITHER_WAY.fullmatch(cell):
+        return None
+    if grouped := _GROUPED[decimal].fullmatch(cell):
+        cell = cell.replace(grouped[1], "")
+    if other in cell:
+        return None
+    cell = cell.replace(decimal, ".")
+    value = parse_real(cell)
+    return parse_complex(cell) if value is None else value
+
+
+def is_number(cell: str) -> bool:
+    """Tell whether the cell is a number under either convention."""
+    return parse(cell, ".") is not None or parse(cell, ",") is not None
+
+
+def complaint(cell: str, column: int, decimal: str, line: int) -> FileFault:
+    """Return the fault for a cell that `parse` refuses."""
+    if not cell:
+        return FileFault(f"cell {column} is empty; write 0 for a zero", line)
+    if is_number(cell):
+        return FileFault(
+            f"{cell[:40]!r} does not fit the decimal mark {decimal!r} of the other cells; "
+            "use one decimal mark and no thousands marks",
+            line,
+        )
+    return FileFault(f"cell {column} is {cell[:40]!r}, which is not a number", line)
+
+
+class DecimalMark:
+    """Finds a table's decimal mark from the first cell that can be read in only one way."""
+
+    def __init__(self, delimiter: str | None) -> None:
+        self._delimiter = delimiter
+        self._doubt: tuple[str, int] | None = None
+        self.found: str | None = None
+
+    def observe(self, cells: Iterable[str], line: int) -> None:
+        """Take the evidence of one row."""
+        for cell in dict.fromkeys(cells):
+            if _EITHER_WAY.fullmatch(cell):
+                # Semicolons are the habit of the countries that write a thousand as 1.000.
+                if "," in cell or self._delimiter == ";":
+                    self._doubt = self._doubt or (cell, line)
+            elif "." in cell or "," in cell:
+                marks = [mark for mark in ".," if parse(cell, mark) is not None]
+                if marks:
+                    self.found = marks[0]
+                    return
+
+    def verdict(self) -> str:
+        """Return the mark, unless the whole table leaves it open."""
+        if self.found is None and self._doubt:
+            cell, line = self._doubt
+            raise FileFault(
+                f"{cell!r} could have a decimal mark or a thousands mark; write it as "
+                f"{cell}0 or as {re.sub('[.,]', '', cell)}",
+                line,
+            )
+        return self.found or "."

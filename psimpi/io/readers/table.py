@@ -1,0 +1,197 @@
+"""Plain tables of numbers, one row a line, as spreadsheets and scripts save them.
+
+A table has no header to give its shape, so opening it takes one pass that converts nothing.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from psimpi.io.readers import cells, text
+from psimpi.io.readers.numerals import parse_clean
+from psimpi.io.readers.source import FileFault, Source, StreamSource, working_dtype
+from psimpi.pieces import Array, Block, Piece
+
+_MAX_TITLES = 50
+_IMAGINARY = re.compile(r"[\d.fn][ij]\b", re.IGNORECASE)
+_OCTAVE_TYPE = re.compile(r"# type: (?!(?:(?:float|bool|u?int\d+) )?(?:matrix|scalar)\s*$)(.*)")
+
+
+class _Layout(NamedTuple):
+    """Where the numbers are. `labels` is "" for none, "text", "counting" or "any"."""
+
+    first_line: int
+    delimiter: str | None
+    labels: str
+    first_row: list[str]
+
+
+def _rows(path: str, first_line: int = 1) -> Iterator[tuple[int, str]]:
+    for number, line in text.lines(path):
+        if octave := _OCTAVE_TYPE.match(line):
+            raise FileFault(f"Octave's {octave[1][:40]} is not a table; use save -v7", number)
+        if number >= first_line and (line := cells.content(line)):
+            yield number, line
+
+
+def _counts(labels: list[str]) -> bool:
+    """Tell whether these are 0, 1, 2, … or 1, 2, 3, …"""
+    return any(all(cell == str(k) for k, cell in enumerate(labels, start)) for start in (0, 1))
+
+
+def _find_layout(path: str) -> _Layout:
+    """Find the first row of numbers, below any titles and column names."""
+    above: list[tuple[int, str]] = []
+    ahead = islice(_rows(path), _MAX_TITLES + 1)
+    current = next(ahead, None)
+    while current:
+        (number, line), current = current, next(ahead, None)
+        delimiter = cells.guess_delimiter(line)
+        row = cells.split(line, delimiter)
+        below = cells.split(current[1], delimiter) if current else None
+        if row and all(map(cells.is_number, row)):
+            return _under_header(above, _Layout(number, delimiter, "", row))
+        # "Run 7" is a title, but "x 7" above "y 8" is a row with a name. ",0,1" names columns.
+        if (
+            len(row) > 1
+            and all(map(cells.is_number, row[1:]))
+            and (len(below) == len(row) and not cells.is_number(below[0]) if below else not current)
+            and not (below and below[0] and not row[0] and _counts(row[1:]))
+        ):
+            return _under_header(above, _Layout(number, delimiter, "text", row))
+        above.append((number, line))
+    for number, line in above:
+        _refuse_broken_row(cells.split(line, cells.guess_delimiter(line)), number)
+    raise FileFault("the file holds no table of numbers, and is in no other format that is read")
+
+
+def _refuse_broken_row(row: list[str], line: int) -> None:
+    if any(map(cells.is_number, row)):
+        for column, cell in enumerate(row, 1):
+            if not cells.is_number(cell):
+                raise cells.complaint(cell, column, ".", line)
+
+
+def _under_header(above: list[tuple[int, str]], layout: _Layout) -> _Layout:
+    """Check that the lines skipped are not broken rows, and see if they announce row labels."""
+    for number, line in above:
+        row = cells.split(line, layout.delimiter)
+        if layout.delimiter is None and line.startswith("\t"):
+            row.insert(0, "")
+        if len(row) != len(layout.first_row):
+            continue
+        # pandas, R and spreadsheets leave the corner empty above a column of row labels.
+        if not row[0] and _counts(row[1:]):
+            layout = layout._replace(labels=layout.labels or "counting")
+            continue
+        _refuse_broken_row(row, number)
+        if not row[0]:
+            layout = layout._replace(labels="any")
+    return layout
+
+
+def open_table(path: str, variable: str | None) -> Source:
+    """Describe the matrix in a plain table."""
+    layout = _find_layout(path)
+    first_line, delimiter, labels, first_row = layout
+    skip = bool(labels)
+    mark = cells.DecimalMark(delimiter)
+    rows, is_complex = 0, False
+    # Whether the first column has counted the rows so far, from 0 and from 1.
+    counting = {0, 1}
+    for number, line in _rows(path, first_line):
+        imaginary = not is_complex and any(c in line for c in "ijIJ") and _IMAGINARY.search(line)
+        marked = "." in line or ("," in line and (delimiter != "," or '"' in line))
+        if counting or imaginary or (marked and not mark.found):
+            row = cells.split(line, delimiter)
+            counting = {start for start in counting if row[:1] == [str(start + rows)]}
+            is_complex = is_complex or bool(imaginary and _IMAGINARY.search(" ".join(row[skip:])))
+            if not mark.found:
+                mark.observe(row[skip:], number)
+        rows += 1
+    cols = len(first_row) - skip
+    if labels == "counting" and not counting:
+        raise FileFault("the first cell is empty; write 0 for a zero", first_line - 1)
+    if not labels and cols == rows + 1 > 2 and counting:
+        raise FileFault(
+            f"the table is {rows}×{cols}, and its first column looks like row numbers; "
+            "remove them (index=False in pandas, row.names=FALSE in R)",
+            first_line,
+        )
+    if rows == cols + 1 > 2 and _counts(first_row[skip:]):
+        raise FileFault(
+            f"the table is {rows}×{cols}, and its first row looks like column numbers; "
+            "remove them (header=False in pandas)",
+            first_line,
+        )
+    return _Table(
+        path=path,
+        shape=(rows, cols),
+        dtype=working_dtype(is_complex),
+        sparse=False,
+        first_line=first_line,
+        delimiter=delimiter,
+        decimal=mark.verdict(),
+        labels=labels,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Table(StreamSource):
+    first_line: int
+    delimiter: str | None
+    decimal: str
+    labels: str
+
+    def _stream(self) -> Iterator[Piece]:
+        row = 0
+        for first, lines in text.batches(self.path):
+            numbered = enumerate(map(cells.content, lines), first)
+            batch = {k: line for k, line in numbered if line and k >= self.first_line}
+            if row + len(batch) > self.shape[0]:
+                raise FileFault("the file has grown since it was opened")
+            if batch:
+                yield Block(row, 0, self._parse_batch(batch))
+                row += len(batch)
+        if row < self.shape[0]:
+            raise FileFault("the file has shrunk since it was opened")
+
+    def _parse_batch(self, batch: dict[int, str]) -> Array:
+        lines = list(batch.values())
+        if self.decimal == "," != self.delimiter and not any("." in line for line in lines):
+            lines = [line.replace(",", ".") for line in lines]
+        elif self.decimal == ",":
+            lines = []
+        # NumPy splits at a no-break space, which may be a thousands mark.
+        if lines and not self.labels and all(map(str.isascii, lines)):
+            table = parse_clean(lines, self.shape[1], self.delimiter)
+            if table is not None:
+                return table
+        return np.array([self._parse_row(line, k) for k, line in batch.items()], self.dtype)
+
+    def _parse_row(self, line: str, number: int) -> list[float | complex]:
+        row = cells.split(line, self.delimiter)
+        skip = bool(self.labels)
+        if len(row) - skip != self.shape[1]:
+            raise FileFault(
+                f"the row has {len(row)} cells, but line {self.first_line} has "
+                f"{self.shape[1] + skip}; fill every cell, and use no thousands marks",
+                number,
+            )
+        if self.labels == "text" and cells.is_number(row[0]):
+            raise FileFault(
+                f"the row starts with a number, but line {self.first_line} does not; "
+                "give every row a name, or none",
+                number,
+            )
+        values = []
+        for column, cell in enumerate(row[skip:], 1 + skip):
+            value = cells.parse(cell, self.decimal)
+            if value is None:
+                raise cells.complaint(cell, column, self.decimal, number)
+            values.append(value)
+        return values

@@ -1,0 +1,107 @@
+"""Text files, compressed or not and in any encoding, as numbered lines."""
+
+import bz2
+import gzip
+import io
+import lzma
+import math
+import os
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from psimpi.io.encoding import detect_encoding
+from psimpi.io.readers.source import DEFLATE_RATIO, FileFault
+from psimpi.pieces import PIECE_BYTES
+
+# For each mark: how to open the file, and by how much it can expand.
+_PACKINGS: dict[bytes, tuple[Callable[..., Any], float]] = {
+    b"\x1f\x8b": (gzip.open, DEFLATE_RATIO),
+    b"BZh": (bz2.open, math.inf),
+    b"\xfd7zXZ\0": (lzma.open, math.inf),
+}
+# As Python strings, short lines take several times their size on disk.
+_BATCH_CHARACTERS = PIECE_BYTES // 4
+# A row of a million numbers at full precision.
+_MAX_LINE = 32 << 20
+_HEAD_BYTES = 1 << 16
+_LAST_NUMBER = re.compile(r"(\d*)\.?(\d*)([eEdD][-+]?\d*)?$")
+
+
+def _packing(path: str) -> tuple[Callable[..., Any], float]:
+    with open(path, "rb") as file:
+        head = file.read(8)
+    return next((way for mark, way in _PACKINGS.items() if head.startswith(mark)), (open, 1))
+
+
+def unpacked_head(path: str) -> bytes:
+    """Return the first bytes of the file, after any decompression."""
+    with _packing(path)[0](path, "rb") as file:
+        return bytes(file.read(_HEAD_BYTES))
+
+
+def most_bytes(path: str) -> float:
+    """Return a bound on the size of the file after any decompression."""
+    seen = len(unpacked_head(path))
+    return seen if seen < _HEAD_BYTES else os.path.getsize(path) * _packing(path)[1]
+
+
+def batches(path: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield runs of lines, each with the number of its first line."""
+    encoding = detect_encoding(unpacked_head(path))
+    number, rest = 1, ""
+    recent: list[str] = []
+    with io.TextIOWrapper(_packing(path)[0](path, "rb"), encoding, errors="replace") as file:
+        while more := file.read(_BATCH_CHARACTERS):
+            *whole, rest = (rest + more).split("\n")
+            if len(rest) > _MAX_LINE:
+                raise FileFault(f"the line is over {_MAX_LINE >> 20} MB long", number + len(whole))
+            if whole:
+                recent = (recent + [line[-64:] for line in whole[-20:]])[-20:]
+                yield number, whole
+                number += len(whole)
+    if rest := rest.rstrip("\x1a"):  # DOS ends a file with Ctrl-Z.
+        if _looks_cut(rest[-64:], recent):
+            raise FileFault(
+                "the file ends inside a number that is shorter than those above it, so it looks "
+                "cut short; if it is whole, add a line break at its end",
+                number,
+            )
+        yield number, [rest]
+
+
+def lines(path: str) -> Iterator[tuple[int, str]]:
+    """Yield each line with its number."""
+    for first, batch in batches(path):
+        yield from enumerate(batch, first)
+
+
+def _looks_cut(last: str, above: list[str]) -> bool:
+    """Tell whether a last line with no line break stops short of the format of the lines above.
+
+    People leave out the last line break all the time, so its absence alone proves nothing.
+    """
+    if not last[-1].isdigit() and not last.endswith("."):
+        return False
+    whole, decimals, exponent = _digits(last)
+    # Size lines and titles have no decimals and say nothing about the format; they come first.
+    forms = [_digits(line.rstrip()) for line in above if line.rstrip()[-1:].isdigit()]
+    if forms and not forms[0][1]:
+        forms = forms[1:]
+    if not forms:
+        return False
+    places = min(form[1] for form in forms)
+    if places == max(form[1] for form in forms):
+        shortest = min(form[2] for form in forms)
+        if shortest and places >= 3:  # As by %e.
+            return decimals <= places and exponent < shortest
+        if places >= 4 and len(forms) >= 3:  # As by %f.
+            return decimals < places and not exponent
+    # As by the shortest spelling that reads back exactly, which has 15 to 17 digits.
+    return len(forms) >= 3 and places >= 12 and whole + decimals < 12 and not exponent
+
+
+def _digits(line: str) -> tuple[int, ...]:
+    """Return the lengths of the last number's whole part, decimals and exponent."""
+    found = _LAST_NUMBER.search(line)
+    return tuple(len(part or "") for part in found.groups()) if found else (0, 0, 0)
