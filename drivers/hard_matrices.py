@@ -52,7 +52,7 @@ def _rotated(a: Array, seed: int) -> Array:
 
 def _symmetric(eigenvalues: Any, seed: int) -> Array:
     a = _rotated(np.diag(eigenvalues), seed)
-    return (a + a.T) / 2
+    return np.asarray((a + a.T) / 2)
 
 
 def _skew(n: int, norm: float, seed: int) -> Array:

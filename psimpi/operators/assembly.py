@@ -1,0 +1,57 @@
+"""The paper's operators as distributed matrices. Each rank assembles its own rows."""
+
+from typing import Literal
+
+from scipy import sparse
+
+from psimpi.dist.grid import Grid
+from psimpi.dist.matrix import DistMatrix
+from psimpi.dist.redistribute import assemble
+from psimpi.dist.sparse import Sparse
+from psimpi.errors import InputError
+from psimpi.operators.petsc import Mat, Module, destroying, own_rows, start_petsc
+from psimpi.operators.stencils import STENCILS
+from psimpi.pieces import Entries, Piece
+
+
+def operator_matrix(
+    name: str, n: int, grid: Grid, block: int | None = None
+) -> tuple[DistMatrix, Literal["petsc", "scipy"]]:
+    """Return the operator "A1" or "A2" of order n, and who assembled it. Collective."""
+    petsc = start_petsc(grid.comm)
+    piece: Piece
+    if petsc is None:
+        first, rows = _share(name, n, grid)
+        entries = rows.tocoo()
+        piece = Entries(first + entries.row, entries.col, entries.data)
+    else:
+        with destroying(operator_mat(petsc, name, n, grid)) as mat:
+            piece = own_rows(mat)
+        # A PETSc built for complex numbers stores real operators as complex too.
+        piece = piece._replace(values=piece.values.real)
+    return assemble((n, n), float, [piece], grid, block), "scipy" if petsc is None else "petsc"
+
+
+def operator_mat(petsc: Module, name: str, n: int, grid: Grid) -> Mat:
+    """Return the operator as a distributed AIJ matrix, which the caller destroys. Collective."""
+    _, rows = _share(name, n, grid)
+    layout = (rows.shape[0], n)
+    csr = (
+        rows.indptr.astype(petsc.IntType),
+        rows.indices.astype(petsc.IntType),
+        rows.data.astype(petsc.ScalarType),
+    )
+    mat = petsc.Mat().createAIJ((layout, layout), csr=csr, comm=grid.comm)
+    mat.assemble()
+    return mat
+
+
+def _share(name: str, n: int, grid: Grid) -> tuple[int, Sparse]:
+    """This rank's first row, and its rows in CSR form."""
+    if name not in STENCILS:
+        raise InputError(f"matrix.operator is {name!r}, but it must be {' or '.join(STENCILS)}")
+    if n < 1:
+        raise InputError(f"matrix.n is {n}, but it must be at least 1")
+    mine = range(n * grid.rank // grid.size, n * (grid.rank + 1) // grid.size)
+    rows, cols, values = STENCILS[name](n, mine)
+    return mine.start, sparse.csr_array((values, (rows - mine.start, cols)), (len(mine), n))

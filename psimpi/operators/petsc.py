@@ -1,0 +1,139 @@
+"""Starting PETSc and SLEPc when they are first needed, and reading a PETSc Mat."""
+
+import ctypes
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from psimpi.dist.agree import together
+from psimpi.dist.grid import Grid, default_grid
+from psimpi.dist.matrix import DistMatrix
+from psimpi.dist.redistribute import assemble
+from psimpi.errors import InputError
+from psimpi.pieces import Array, Block, Entries, Piece
+
+Module = Any  # petsc4py.PETSc or slepc4py.SLEPc
+Mat = Any  # petsc4py.PETSc.Mat
+
+# PETSc gets none of our command line, and leaves SIGTERM to the checkpoint's handler.
+_ARGUMENTS = ["psimpi", "-no_signal_handler"]
+
+
+def start_petsc(comm: MPI.Intracomm) -> Module | None:
+    """Return petsc4py.PETSc, running, or None where it is absent. Collective.
+
+    PETSc starts on all ranks of the job at once. For a part of them it counts as absent unless
+    the caller has started it. Setting PSIMPI_PETSC=off also makes it count as absent.
+    """
+    petsc = _load("PETSc", comm)
+    if petsc is not None and not petsc.Sys.isInitialized():
+        if comm.size < MPI.COMM_WORLD.size:
+            return None
+        import_module("petsc4py").init(_ARGUMENTS)
+    return petsc
+
+
+def start_slepc(comm: MPI.Intracomm) -> tuple[Module, Module] | None:
+    """Return petsc4py.PETSc and slepc4py.SLEPc, running, or None if one is absent. Collective."""
+    petsc = start_petsc(comm)
+    slepc = None if petsc is None else _load("SLEPc", comm)
+    if slepc is None:
+        return None
+    import_module("slepc4py").init(_ARGUMENTS)
+    return petsc, slepc
+
+
+def _load(library: str, comm: MPI.Intracomm) -> Module | None:
+    """Load the library's compiled module without starting it, if every rank has it."""
+    package = f"{library.lower()}4py"
+    found = os.environ.get("PSIMPI_PETSC") != "off" and find_spec(package) is not None
+    if not comm.allreduce(found, op=MPI.LAND):
+        return None
+    with together(comm):
+        try:
+            module = getattr(import_module(f"{package}.lib"), f"Import{library}")()
+        # A module built for another NumPy or Python fails in many ways.
+        except Exception as error:
+            raise _unusable(package, f"does not load ({error})") from error
+        if _mpi_behind(module) != _mpi_behind(MPI):
+            raise _unusable(package, f"is not built on mpi4py's MPI, {MPI.get_vendor()[0]}")
+        if library == "PETSc" and np.finfo(module.RealType).bits != 64:
+            raise _unusable(package, "is not built for double precision")
+    return module
+
+
+def _mpi_behind(module: Module) -> int | None:
+    """The address of an MPI function, as found among the libraries that a module links to."""
+    function = getattr(ctypes.CDLL(module.__file__), "MPI_Initialized", None)
+    return None if function is None else ctypes.cast(function, ctypes.c_void_p).value
+
+
+def _unusable(package: str, cause: str) -> InputError:
+    return InputError(
+        f"{package} is installed, but {cause}; rebuild it for this Python and this MPI, "
+        "or set PSIMPI_PETSC=off to let SciPy do its work"
+    )
+
+
+@contextmanager
+def destroying(thing: Any) -> Iterator[Any]:
+    """Destroy a PETSc object on leaving: that is collective, and garbage collection is not."""
+    try:
+        yield thing
+    finally:
+        thing.destroy()
+
+
+def is_mat(thing: object) -> bool:
+    """Say whether this is a PETSc Mat. Nobody holds one before PETSc is imported."""
+    petsc = sys.modules.get("petsc4py.PETSc")
+    return petsc is not None and isinstance(thing, petsc.Mat)
+
+
+def from_mat(mat: Mat, grid: Grid | None = None, block: int | None = None) -> DistMatrix:
+    """Copy an assembled Mat of any type into the block-cyclic layout. Collective on its ranks."""
+    if not mat:
+        raise InputError("the PETSc Mat is destroyed or was never created; pass an assembled one")
+    comm = mat.getComm().tompi4py()
+    grid = default_grid(comm) if grid is None else grid
+    if not grid.spans(comm):
+        raise InputError(
+            "the PETSc Mat and the grid live on different ranks; "
+            "make the grid on the Mat's communicator, or leave it out"
+        )
+    with together(grid.comm):
+        if mat.getType() is None or not mat.isAssembled():
+            raise InputError("the PETSc Mat is not assembled; call its assemble() first")
+    piece = own_rows(mat)
+    return assemble(mat.getSize(), piece.values.dtype, [piece], grid, block)
+
+
+def own_rows(mat: Mat) -> Piece:
+    """Return the rows of an assembled Mat that this rank owns. Collective on its ranks."""
+    first, last = mat.getOwnershipRange()
+    storage = mat.getType().removeprefix("seq").removeprefix("mpi")
+    if storage in ("aij", "baij"):
+        starts, cols, values = mat.getValuesCSR()
+        return Entries(np.repeat(np.arange(first, last), np.diff(starts)), cols, values)
+    if storage == "dense":
+        return Block(first, 0, mat.getDenseArray(readonly=True))
+    return Block(first, 0, _columns_by_products(mat))
+
+
+def _columns_by_products(mat: Mat) -> Array:
+    """Other types store half of their entries, or none, but every type can multiply."""
+    with destroying(mat.createVecRight()) as unit, destroying(mat.createVecLeft()) as column:
+        mine = np.arange(*unit.getOwnershipRange())
+        values = np.empty((column.getLocalSize(), unit.getSize()), column.array_r.dtype)
+        for j in range(unit.getSize()):
+            unit.array_w[:] = mine == j
+            mat.mult(unit, column)
+            values[:, j] = column.array_r
+    return values
