@@ -1,0 +1,58 @@
+"""Keep a second job out of a directory, by a lock that the kernel drops with its process."""
+
+import errno
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from psimpi.errors import InputError
+
+LOCK_NAME = ".psimpi-lock"
+
+# What Lustre mounted without `flock`, and NFS without its lock daemon, answer.
+_NO_LOCKS = {errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP}
+
+
+@contextmanager
+def locked(directory: Path) -> Iterator[bool]:
+    """Hold `directory`, or raise InputError if another process does. Call it on one rank.
+
+    Yields False, and holds nothing, on a file system that has no locks.
+    """
+    path = directory / LOCK_NAME
+    while True:
+        with path.open("ab") as file:
+            held = _try_lock(file.fileno(), directory)
+            # The last holder removes the file, and a lock on a removed file keeps nobody out.
+            if held and not _is_at(file.fileno(), path):
+                continue
+            try:
+                yield held
+            finally:
+                with suppress(OSError):
+                    path.unlink()
+            return
+
+
+def _try_lock(descriptor: int, directory: Path) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise InputError(
+            f"another psimpi job is using {directory}; wait for it to end, "
+            "or choose another directory"
+        ) from None
+    except OSError as error:
+        if error.errno in _NO_LOCKS:
+            return False
+        raise
+    return True
+
+
+def _is_at(descriptor: int, path: Path) -> bool:
+    try:
+        return os.path.samestat(os.fstat(descriptor), path.stat())
+    except FileNotFoundError:
+        return False

@@ -1,0 +1,102 @@
+"""The record of a run: what ran, what it cost, and how far to trust the result."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from psimpi.dist.matrix import DistMatrix
+from psimpi.memory import peak_resident_bytes
+from psimpi.methods.task import Level, Outcome, Task
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Seconds:
+    """Wall times on the slowest rank: from matrix to distributed result, and the whole run."""
+
+    compute: float
+    total: float
+
+
+@dataclass(frozen=True)
+class Report:
+    """The contents of report.json, the same on every rank. docs/config.md explains the fields."""
+
+    format_version: int
+    n: int
+    ell: int
+    function: str
+    method: str
+    precision: str
+    ranks: int
+    grid: tuple[int, int]
+    block: int
+    assembler: str | None
+    scaling: int
+    products: float
+    seconds: Seconds
+    error_estimate: float
+    peak_bytes_per_rank: int
+    levels: tuple[Level, ...]
+    resumed_from: int | None
+    warnings: tuple[str, ...]
+
+    @classmethod
+    def collect(
+        cls,
+        task: Task,
+        outcome: Outcome,
+        result: DistMatrix,
+        seconds: Seconds,
+        *,
+        assembler: str | None = None,
+        resumed_from: int | None = None,
+        warnings: Sequence[str] = (),
+    ) -> "Report":
+        """Describe the run that gave `result`. Collective.
+
+        `seconds` are this rank's. `assembler` is None for a matrix that the caller supplied, and
+        `warnings` go before the outcome's own.
+        """
+        grid = result.grid
+        mine = (seconds.compute, seconds.total, peak_resident_bytes())
+        compute, total, peak = map(max, zip(*grid.comm.allgather(mine), strict=True))
+        return cls(
+            format_version=FORMAT_VERSION,
+            n=result.shape[0],
+            ell=task.ell,
+            function=task.function,
+            method=task.method,
+            precision=outcome.precision,
+            ranks=grid.size,
+            grid=grid.shape,
+            block=result.block,
+            assembler=assembler,
+            scaling=outcome.scaling,
+            products=outcome.products,
+            seconds=Seconds(compute, total),
+            error_estimate=outcome.error_estimate,
+            peak_bytes_per_rank=peak,
+            levels=outcome.levels,
+            resumed_from=resumed_from,
+            warnings=(*warnings, *outcome.warnings),
+        )
+
+    def to_json(self) -> str:
+        """Return strict JSON, in which a number that is not finite is null."""
+        return json.dumps(_plain(asdict(self)), indent=2, allow_nan=False) + "\n"
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
