@@ -18,7 +18,7 @@ from psimpi.dist.matrix import DistMatrix
 from psimpi.dist.sparse import Sparse, replicated_sparse
 from psimpi.errors import InputError
 from psimpi.operators import bounds
-from psimpi.operators.eigensolvers import TOLERANCE, Eigensolver, Operator, eigensolver
+from psimpi.operators.eigensolvers import TOLERANCE, WANTED, Eigensolver, Operator, eigensolver
 from psimpi.pieces import Array
 
 # Up to this order one rank finds all eigenvalues, in seconds and tens of megabytes.
@@ -95,6 +95,12 @@ def _rightmost(values: Array, errors: Array | float) -> Eigenvalue | None:
     return Eigenvalue(complex(values[k]), float(errors[k]))
 
 
+def _rightmost_converged(values: Array, errors: Array | float) -> Eigenvalue | None:
+    """An iteration cut short can show an eigenvalue outside, but not that there is none."""
+    found = _rightmost(values, errors)
+    return found if found and (found.is_outside or values.size >= WANTED) else None
+
+
 def _of_blocks(a: Sparse, solver: Eigensolver) -> Findings:
     """Search each diagonal block of the block triangular form: what couples them is irrelevant."""
     _, labels = connected_components(a != 0, connection="strong")
@@ -137,7 +143,9 @@ def _of_large(a: Sparse, solver: Eigensolver) -> Findings:
 def _by_products(a: Operator, norm: float, solver: Eigensolver) -> Eigenvalue | None:
     # Convergence is judged relative to the eigenvalue, so move zero to one.
     moved = Operator(a.n, a.dtype, lambda x: a.apply(x) / norm + x)
-    return _rightmost(norm * (solver.outermost(moved, "real part") - 1), KRYLOV_ERROR * norm)
+    return _rightmost_converged(
+        norm * (solver.outermost(moved, "real part") - 1), KRYLOV_ERROR * norm
+    )
 
 
 def _by_cayley(a: Sparse, shift: float, norm: float, solver: Eigensolver) -> Eigenvalue | None:
@@ -150,7 +158,7 @@ def _by_cayley(a: Sparse, shift: float, norm: float, solver: Eigensolver) -> Eig
     mu = solver.outermost(transform, "magnitude")
     values = shift * (mu + 1) / (mu - 1)
     stretch = 2 * shift * np.abs(mu / (mu - 1) ** 2)  # |μ·dλ/dμ|
-    return _rightmost(values, KRYLOV_ERROR * (norm + stretch))
+    return _rightmost_converged(values, KRYLOV_ERROR * (norm + stretch))
 
 
 def _of_distributed(a: DistMatrix, solver: Eigensolver) -> Findings:

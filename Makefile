@@ -1,0 +1,61 @@
+# Every path here is relative, so the checkout's own path may hold spaces.
+
+PYTHON ?= python3
+RANKS ?= 2
+CONFIG ?= config.yaml
+# More arguments: overrides for `make run`, pytest's options for the test targets.
+ARGS ?=
+
+# An editable install compiles the C kernel in place, so a change to it installs again.
+INSTALLED_FROM := setup.cfg setup.py pyproject.toml $(wildcard psimpi/dist/*.c)
+PIP_INSTALL := -m pip install --quiet --disable-pip-version-check --no-compile
+
+# With more ranks than cores, MPICH's waiting ranks must give up theirs.
+YIELD := MPIR_CVAR_POLLS_BEFORE_YIELD=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 \
+	MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=1
+CROWDED = $(shell [ $(RANKS) -gt "$$(nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)" ] && echo yes)
+
+.PHONY: run test test-wheels lint clean help
+.NOTPARALLEL:
+
+run: .venv/.installed ## Install wheels into .venv, and run CONFIG on RANKS ranks
+	$(if $(CROWDED),$(YIELD) ).venv/bin/mpiexec -n $(RANKS) .venv/bin/python -m psimpi.run "$(CONFIG)" $(ARGS)
+
+test: .venv-petsc/.installed ## Set up PETSc and SLEPc in .venv-petsc, and run every test
+	.venv-petsc/bin/python -m pytest --require-petsc $(ARGS)
+
+test-wheels: .venv/.installed-dev ## Run the tests that need no PETSc, in .venv
+	.venv/bin/python -m pytest $(ARGS)
+
+lint: .venv/.installed-dev ## Check style, types and the directions of imports
+	.venv/bin/python -m ruff check .
+	.venv/bin/python -m ruff format --check .
+	.venv/bin/python -m mypy
+	.venv/bin/lint-imports
+
+clean: ## Remove both environments and all that was built; results stay
+	rm -rf .venv .venv-petsc build dist psimpi.egg-info psimpi/dist/*.so
+
+help: ## List these targets
+	@sed -n 's/^\([a-z-]*\):.*## /\1: /p' Makefile
+
+.venv/bin/pip:
+	"$(PYTHON)" -m venv .venv
+
+.venv/.installed: $(INSTALLED_FROM) | .venv/bin/pip
+	@echo "Installing psimpi, its wheels and MPICH into .venv"
+	.venv/bin/python $(PIP_INSTALL) --editable ".[mpich]"
+	@touch $@
+
+.venv/.installed-dev: $(INSTALLED_FROM) | .venv/bin/pip
+	@echo "Installing psimpi, its wheels, MPICH, pytest and the linters into .venv"
+	.venv/bin/python $(PIP_INSTALL) --editable ".[mpich,dev]"
+	@touch $@ .venv/.installed
+
+.venv-petsc/constraints.txt:
+	bash scripts/petsc-venv.sh "$(PYTHON)" .venv-petsc
+
+.venv-petsc/.installed: $(INSTALLED_FROM) .venv-petsc/constraints.txt
+	@echo "Installing psimpi, its wheels and pytest into .venv-petsc"
+	.venv-petsc/bin/python $(PIP_INSTALL) --constraint .venv-petsc/constraints.txt --editable ".[test]"
+	@touch $@

@@ -1,0 +1,15 @@
+"""The one thing that setup.cfg cannot declare: the C kernel."""
+
+from setuptools import Extension, setup
+
+setup(
+    ext_modules=[
+        # Plain C that ctypes loads. Optional, so that an install without a compiler succeeds.
+        Extension(
+            "psimpi.dist._powers",
+            ["psimpi/dist/_powers.c"],
+            extra_compile_args=["-O3"],
+            optional=True,
+        )
+    ]
+)
