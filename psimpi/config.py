@@ -193,7 +193,7 @@ def _keys(section: type[BaseModel]) -> Iterator[str]:
         yield name
         for kind in (field.annotation, *get_args(field.annotation)):
             if type(kind) is type(_Section):
-                yield from (f"{name}.{key}" for key in _keys(kind))  # type: ignore[arg-type]
+                yield from (f"{name}.{key}" for key in _keys(kind))
 
 
 def _unknown(key: str) -> str:

@@ -110,7 +110,7 @@ def name(value: Any) -> str:
 
 def path(value: Any) -> str:
     """A path. No shell has expanded a ~ in a config, so that is done here."""
-    return os.path.expanduser(name(value))
+    return os.path.expanduser(name(value))  # noqa: PTH111 - Path fails on a name like ~draft
 
 
 def pair(value: Any) -> tuple[Any, ...]:

@@ -1,12 +1,14 @@
 """Opening a matrix file in any of the formats that are read."""
 
 import os
+import re
 import stat
 from collections.abc import Callable
+from pathlib import Path
 
 from psimpi.io.encoding import detect_encoding
 from psimpi.io.readers import matlab5, matlab73, matrix_market, npy, npz, petsc, table, text
-from psimpi.io.readers.source import FileFault, Source, blaming
+from psimpi.io.readers.source import ReadError, Source, blaming
 
 __all__ = ["READERS", "Source", "open_matrix"]
 
@@ -60,30 +62,29 @@ def _binary_format(head: bytes) -> str | None:
 
 
 def _detect_format(path: str) -> str:
-    if not stat.S_ISREG(os.stat(path).st_mode):
-        raise FileFault("this is a directory, pipe or device; name a regular file")
-    with open(path, "rb") as file:
+    if not stat.S_ISREG(Path(path).stat().st_mode):
+        raise ReadError("this is a directory, pipe or device; name a regular file")
+    with Path(path).open("rb") as file:
         if name := _binary_format(file.read(matlab5.HEADER_BYTES)):
             return name
     head = text.unpacked_head(path)
     if not head:
-        raise FileFault("the file is empty")
+        raise ReadError("the file is empty")
     if name := _binary_format(head) or ("tar" if head[257:262] == b"ustar" else None):
-        raise FileFault(f"this is a packed {name} file; unpack it first")
+        raise ReadError(f"this is a packed {name} file; unpack it first")
     for magic, cause in _NOT_READ.items():
         if head.startswith(magic):
-            raise FileFault(cause)
+            raise ReadError(cause)
     start = head.decode(detect_encoding(head), errors="replace").replace("\r", "\n")
     # Without its banner, a list of entries would pass for a table with three columns.
-    if matrix_market.BANNER.search(start) or ".mtx" in _suffixes(path):
+    if matrix_market.BANNER.search(start) or _suffix(path) == ".mtx":
         return "Matrix Market"
     if "\0" in start:
-        hint = "; from MATLAB or Octave, use save -v7" if ".mat" in _suffixes(path) else ""
-        raise FileFault(f"the file is damaged, or is none of {', '.join(READERS)}{hint}")
+        hint = "; from MATLAB or Octave, use save -v7" if _suffix(path) == ".mat" else ""
+        raise ReadError(f"the file is damaged, or is none of {', '.join(READERS)}{hint}")
     return "plain table"
 
 
-def _suffixes(path: str) -> list[str]:
-    """Return the file's suffix, and the one before it if that is a compressor's."""
-    stem, suffix = os.path.splitext(path.lower())
-    return [suffix, os.path.splitext(stem)[1]] if suffix in (".gz", ".bz2", ".xz") else [suffix]
+def _suffix(path: str) -> str:
+    """Return the file's suffix, not counting a compressor's."""
+    return Path(re.sub(r"\.(gz|bz2|xz)$", "", path.lower())).suffix

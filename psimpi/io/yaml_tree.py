@@ -6,6 +6,7 @@ Scalars stay text, because only the schema knows whether 2024 is a number or a d
 import re
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from ruamel.yaml import YAML, events
@@ -31,7 +32,7 @@ _BLANKS = re.compile(r"[ \t\xa0]+")
 def read_tree(path: str) -> Any:
     """Return the one document in a YAML file, or None if there is none."""
     try:
-        with open(path, "rb") as file:
+        with Path(path).open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error

@@ -5,12 +5,13 @@ import re
 from collections.abc import Iterable
 
 from psimpi.io.readers.numerals import parse_complex, parse_real
-from psimpi.io.readers.source import FileFault
+from psimpi.io.readers.source import ReadError
 
 # A spreadsheet's #N/A and #DIV/0! are broken cells, not comments.
 _COMMENT = re.compile(r"(?:^|(?<=\s))(?:#(?!N/A|[A-Z/0]+[!?]|#+(?:[,;\t]|$))|//)|^\s*%|^#+\s*$")
 _BLANK = re.compile(r"[\s,;|\"]*")
 _QUOTED = re.compile(r'"[^"]*"')
+_SPACED_LABEL = re.compile(r"[^\W\d]\S* [^\t,]*\t")
 _SPACED_CELL = re.compile(r'"[^"]*"|[^ \t]+')
 _SPACE_BETWEEN_NUMBERS = re.compile(r"[\d.)]\s+[-+\N{MINUS SIGN}.(]*\d|[^,\s] *\t\s*[^,\s]")
 # 1,234 and 1.234 are each a number under both conventions.
@@ -37,6 +38,8 @@ def guess_delimiter(line: str) -> str | None:
     for delimiter in ";|":
         if delimiter in bare:
             return delimiter
+    if _SPACED_LABEL.match(bare):
+        return "\t"
     return "," if "," in bare and not _SPACE_BETWEEN_NUMBERS.search(bare) else None
 
 
@@ -55,10 +58,13 @@ def split(line: str, delimiter: str | None) -> list[str]:
     return cells
 
 
-def parse(cell: str, decimal: str) -> float | complex | None:
-    """Return the value of a cell whose decimal mark is `decimal`, or None."""
+def parse(cell: str, decimal: str, thousands: bool = False) -> float | complex | None:
+    """Return the value of a cell whose decimal mark is `decimal`, or None.
+
+    1,234 among decimal points may be a slip, unless the table is known to mark `thousands`.
+    """
     other = "," if decimal == "." else "."
-    if other in cell and _EITHER_WAY.fullmatch(cell):
+    if other in cell and not thousands and _EITHER_WAY.fullmatch(cell):
         return None
     if grouped := _GROUPED[decimal].fullmatch(cell):
         cell = cell.replace(grouped[1], "")
@@ -74,26 +80,37 @@ def is_number(cell: str) -> bool:
     return parse(cell, ".") is not None or parse(cell, ",") is not None
 
 
-def complaint(cell: str, column: int, decimal: str, line: int) -> FileFault:
+def complaint(cell: str, column: int, decimal: str, line: int) -> ReadError:
     """Return the fault for a cell that `parse` refuses."""
     if not cell:
-        return FileFault(f"cell {column} is empty; write 0 for a zero", line)
+        return ReadError(f"cell {column} is empty; write 0 for a zero", line)
     if is_number(cell):
-        return FileFault(
+        return ReadError(
             f"{cell[:40]!r} does not fit the decimal mark {decimal!r} of the other cells; "
             "use one decimal mark and no thousands marks",
             line,
         )
-    return FileFault(f"cell {column} is {cell[:40]!r}, which is not a number", line)
+    return ReadError(f"cell {column} is {cell[:40]!r}, which is not a number", line)
 
 
 class DecimalMark:
-    """Finds a table's decimal mark from the first cell that can be read in only one way."""
+    """Finds a table's decimal mark from the first cell that can be read in only one way.
+
+    A cell like 1,234.5 also shows that the table marks thousands.
+    """
 
     def __init__(self, delimiter: str | None) -> None:
         self._delimiter = delimiter
         self._doubt: tuple[str, int] | None = None
         self.found: str | None = None
+        self.thousands = False
+
+    def could_learn(self, line: str) -> bool:
+        """Tell, without splitting it, whether a row may hold new evidence."""
+        comma = "," in line and (self._delimiter != "," or '"' in line)
+        if self.found is None:
+            return comma or "." in line
+        return not self.thousands and (comma if self.found == "." else "." in line)
 
     def observe(self, cells: Iterable[str], line: int) -> None:
         """Take the evidence of one row."""
@@ -105,14 +122,15 @@ class DecimalMark:
             elif "." in cell or "," in cell:
                 marks = [mark for mark in ".," if parse(cell, mark) is not None]
                 if marks:
-                    self.found = marks[0]
-                    return
+                    self.found = self.found or marks[0]
+                    other = "," if self.found == "." else "."
+                    self.thousands |= self.found in marks and other in cell
 
     def verdict(self) -> str:
         """Return the mark, unless the whole table leaves it open."""
         if self.found is None and self._doubt:
             cell, line = self._doubt
-            raise FileFault(
+            raise ReadError(
                 f"{cell!r} could have a decimal mark or a thousands mark; write it as "
                 f"{cell}0 or as {re.sub('[.,]', '', cell)}",
                 line,

@@ -11,6 +11,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ import numpy as np
 from psimpi.io.readers import storage
 from psimpi.io.readers.source import (
     DEFLATE_RATIO,
-    FileFault,
+    ReadError,
     Source,
     StreamSource,
     join_complex,
@@ -52,7 +53,7 @@ class _Inflater:
             if data := self._zlib.decompress(packed, size):
                 return data
             if not packed and not self._zlib.eof:
-                raise FileFault("a compressed variable is cut short; copy or save it again")
+                raise ReadError("a compressed variable is cut short; copy or save it again")
         return b""
 
     def _more(self) -> bytes:
@@ -80,13 +81,13 @@ class _Cursor:
         self.end = offset + 8 + size
         held = os.fstat(file.fileno()).st_size - offset - 8
         if size > held:
-            raise FileFault(f"a variable promises {size} bytes, but {held} follow; it is cut short")
+            raise ReadError(f"a variable promises {size} bytes, but {held} follow; it is cut short")
         if kind == _COMPRESSED:
             self._stream, most = _Inflater(file, size), size * DEFLATE_RATIO
             kind, size = struct.unpack(f"{order}II", storage.read_exactly(self._stream, 8))
             size = min(size, most)
         if kind != _MATRIX:
-            raise FileFault(f"no variable starts at byte {offset}; the file is damaged")
+            raise ReadError(f"no variable starts at byte {offset}; the file is damaged")
         self.left: int = size
         self._next = self.left  # What will be left at the start of the next field.
         self._lengths: list[int] = []  # Of the fields so far: flags, shape, name, and the data.
@@ -97,7 +98,7 @@ class _Cursor:
 
     def read(self, size: int, /) -> bytes:
         if size > self.left:
-            raise FileFault(_DAMAGED)
+            raise ReadError(_DAMAGED)
         data = self._stream.read(size)
         self.left -= len(data)
         return data
@@ -113,7 +114,7 @@ class _Cursor:
             (size,) = struct.unpack(f"{self._order}I", storage.read_exactly(self, 4))
             room = size + -size % 8
         if code not in _TYPES or size > min(room, self.left):
-            raise FileFault(_DAMAGED)
+            raise ReadError(_DAMAGED)
         self._next = max(self.left - room, 0)
         stored = np.dtype(self._order + _TYPES[code])
         # MATLAB tags the one-byte values of a sparse logical array as doubles. There are never
@@ -122,7 +123,7 @@ class _Cursor:
         if at_values and self.flags & _LOGICAL and size <= self._lengths[3]:
             stored = np.dtype("u1")
         if size % stored.itemsize:
-            raise FileFault(_DAMAGED)
+            raise ReadError(_DAMAGED)
         self._lengths.append(size // stored.itemsize)
         return _Field(stored, self._lengths[-1], storage.taking(self, stored))
 
@@ -134,16 +135,16 @@ class _Cursor:
     def _short_field(self) -> Array:
         field = self.field()
         if field.length > _MAX_FIELD or field.stored.kind == "f":
-            raise FileFault(_DAMAGED)
+            raise ReadError(_DAMAGED)
         return field.take(field.length)
 
 
 def open_matlab5(path: str, variable: str | None) -> Source:
     """Describe the chosen variable of a level 5 MAT-file."""
     found, offsets = [], []
-    with open(path, "rb") as file:
+    with Path(path).open("rb") as file:
         order = "<" if storage.read_exactly(file, HEADER_BYTES).endswith(b"IM") else ">"
-        offset, size = HEADER_BYTES, os.path.getsize(path)
+        offset, size = HEADER_BYTES, Path(path).stat().st_size
         while offset < size:
             cursor = _Cursor(file, offset, order)
             if cursor.name:  # MATLAB keeps the workspace of objects in a nameless variable.
@@ -154,12 +155,12 @@ def open_matlab5(path: str, variable: str | None) -> Source:
         offset = offsets[choose(found, variable)]
         cursor = _Cursor(file, offset, order)
         if len(cursor.shape) != 2:
-            raise FileFault(_DAMAGED)
+            raise ReadError(_DAMAGED)
         rows, cols = cursor.shape
         sparse = cursor.kind == _SPARSE
         first = cursor.field()
     if 4 * cols > cursor.left if sparse else first.length != rows * cols:
-        raise FileFault(
+        raise ReadError(
             f"the header promises a {rows}×{cols} matrix, which the data does not match; "
             "the file is damaged"
         )
@@ -184,7 +185,7 @@ class _Variable(StreamSource):
             cursors: list[_Cursor] = []
 
             def field(position: int) -> _Field:
-                file = stack.enter_context(open(self.path, "rb"))
+                file = stack.enter_context(Path(self.path).open("rb"))
                 cursors.append(_Cursor(file, self.offset, self.order))
                 return [cursors[-1].field() for _ in range(position + 1)][-1]
 
@@ -205,6 +206,6 @@ class _Variable(StreamSource):
             else:
                 count = math.prod(self.shape)
                 if any(part.length != count for part in parts):
-                    raise FileFault(_DAMAGED)
+                    raise ReadError(_DAMAGED)
                 yield from storage.dense_pieces(values, self, False, range(count))
             cursors[len(parts) - 1].finish()

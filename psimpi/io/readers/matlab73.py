@@ -1,4 +1,7 @@
-"""MATLAB's v7.3 MAT-files: HDF5, with every array transposed."""
+"""MATLAB's v7.3 MAT-files: HDF5, with every array transposed.
+
+One wrong byte can crash the HDF5 library or send it round a loop, so it runs in a child process.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from psimpi.io.readers import storage
-from psimpi.io.readers.source import DEFLATE_RATIO, FileFault, Source, join_complex, working_dtype
+from psimpi.io.readers.isolation import isolated
+from psimpi.io.readers.source import DEFLATE_RATIO, ReadError, Source, join_complex, working_dtype
 from psimpi.io.readers.variables import Variable, choose
 from psimpi.pieces import Array, Block, Piece
 
@@ -18,7 +22,10 @@ _UNFIT = {"char": "text", "cell": "a cell array", "struct": "a struct"}
 
 
 def _open(path: str) -> Any:
-    import h5py  # Slow to import, and few runs need it.
+    try:
+        import h5py  # Slow to import, and few runs need it.
+    except ImportError:
+        raise ReadError("a v7.3 MAT-file needs h5py; install it, or use save -v7") from None
 
     # Locks fail on many parallel file systems, and readers need none.
     return h5py.File(path, "r", locking=False)
@@ -26,19 +33,24 @@ def _open(path: str) -> Any:
 
 def open_matlab73(path: str, variable: str | None) -> Source:
     """Describe the chosen variable of a v7.3 MAT-file."""
+    (source,) = isolated(_read_header, path, variable)
+    return source
+
+
+def _read_header(path: str, variable: str | None) -> Iterator[Source]:
     with _open(path) as file:
         found = [_describe(file, name) for name in file if not name.startswith("#")]
         name, shape, _ = found[choose(found, variable)]
         node = file[name]
         sparse = "MATLAB_sparse" in node.attrs
         if len(shape) != 2:
-            raise FileFault(f"{name} has one dimension, which MATLAB never writes")
+            raise ReadError(f"{name} has one dimension, which MATLAB never writes")
         if sparse:
             datasets = [_dataset(node, key) for key in ("jc", "ir", "data") if key in node]
             is_complex = "data" in node and bool(datasets[-1].dtype.names)
         else:
             is_complex = bool(_dataset(file, name).dtype.names)
-    return _Variable(
+    yield _Variable(
         path=path,
         shape=(shape[0], shape[1]),
         dtype=working_dtype(is_complex),
@@ -72,17 +84,17 @@ def _describe(file: Any, name: str) -> Variable:
 def _dataset(group: Any, name: str) -> Any:
     """Return a dataset, having checked that it is numeric and that this file holds all of it."""
     if _is_link(group, name) or group[name].is_virtual or group[name].external:
-        raise FileFault(f"{name} is missing or kept in another file; save it again from MATLAB")
+        raise ReadError(f"{name} is missing or kept in another file; save it again from MATLAB")
     dataset = group[name]
     stored = dataset.dtype
     kinds = (
         [stored[part] for part in stored.names] if stored.names == ("real", "imag") else [stored]
     )
     if any(kind.kind not in "biuf" for kind in kinds):
-        raise FileFault(f"{name} does not hold numbers as MATLAB writes them")
+        raise ReadError(f"{name} does not hold numbers as MATLAB writes them")
     held = min(dataset.id.get_storage_size(), dataset.file.id.get_filesize())
     if dataset.size * stored.itemsize > held * (DEFLATE_RATIO if dataset.compression else 1):
-        raise FileFault(
+        raise ReadError(
             f"the header of {name} promises {dataset.size} values, but the file holds {held} "
             "bytes of them; it is damaged"
         )
@@ -109,9 +121,11 @@ class _Variable(Source):
     name: str
 
     def _share(self, part: int, parts: int) -> Iterator[Piece]:
-        if 0 in self.shape or (self.sparse and part):
-            return
-        with _open(self.path) as file:
+        if 0 not in self.shape and not (self.sparse and part):
+            yield from isolated(self._read_share, self.path, part, parts)
+
+    def _read_share(self, path: str, part: int, parts: int) -> Iterator[Piece]:
+        with _open(path) as file:
             node = file[self.name]
             yield from self._entries(node) if self.sparse else self._stripes(node, part, parts)
 
@@ -119,7 +133,7 @@ class _Variable(Source):
         # MATLAB leaves out both arrays when there are no entries.
         arrays = [group[key] for key in ("ir", "data") if key in group]
         if any(array.ndim != 1 for array in arrays):
-            raise FileFault(f"the entries of {self.name} are not a list; the file is damaged")
+            raise ReadError(f"the entries of {self.name} are not a list; the file is damaged")
         stored = min(array.size for array in arrays) if len(arrays) == 2 else 0
         starts = storage.checked_pointers(group["jc"][()], self.shape[1], stored)
         if stored:

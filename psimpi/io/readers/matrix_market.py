@@ -11,7 +11,7 @@ import numpy as np
 
 from psimpi.io.readers import storage, text
 from psimpi.io.readers.numerals import parse_clean, parse_real
-from psimpi.io.readers.source import FileFault, Source, StreamSource, join_complex, working_dtype
+from psimpi.io.readers.source import ReadError, Source, StreamSource, join_complex, working_dtype
 from psimpi.pieces import Array, Entries, Piece
 
 BANNER = re.compile(r"^[^\S\r\n]*%+ ?MatrixMarket", re.IGNORECASE | re.MULTILINE)
@@ -27,7 +27,7 @@ def _words(line: str) -> list[str]:
     return line.partition("%")[0].split()
 
 
-def open_matrix_market(path: str, variable: str | None) -> Source:
+def open_matrix_market(path: str, _variable: str | None) -> Source:
     """Describe the matrix in a Matrix Market file."""
     lines = text.lines(path)
     number, banner = next(
@@ -40,10 +40,10 @@ def open_matrix_market(path: str, variable: str | None) -> Source:
     if len(sizes) != 2 + sparse or not all(re.fullmatch(r"\+?[0-9]{1,30}", s) for s in sizes):
         need = "rows, columns and entries" if sparse else "rows and columns"
         found = repr(line.strip()[:60]) if sizes else "the end of the file"
-        raise FileFault(f"expected the numbers of {need}, but found {found}", number)
+        raise ReadError(f"expected the numbers of {need}, but found {found}", number)
     rows, cols = int(sizes[0]), int(sizes[1])
     if symmetry != "general" and rows != cols:
-        raise FileFault(f"a {symmetry} matrix must be square, but this is {rows}×{cols}", number)
+        raise ReadError(f"a {symmetry} matrix must be square, but this is {rows}×{cols}", number)
     if sparse:
         count = int(sizes[2])
     elif symmetry == "general":
@@ -53,7 +53,7 @@ def open_matrix_market(path: str, variable: str | None) -> Source:
     width = 2 * sparse + _FIELDS[field]
     # A number takes at least a digit and a separator.
     if 2 * width * count > text.most_bytes(path):
-        raise FileFault(
+        raise ReadError(
             f"the header promises {count} entries, more than the file can hold; it is cut short",
             number,
         )
@@ -72,21 +72,23 @@ def open_matrix_market(path: str, variable: str | None) -> Source:
 def _parse_banner(line: str, number: int) -> tuple[str, str, str]:
     banner = BANNER.match(line)
     words = line[banner.end() :].lower().split() if banner else []
-    if len(words) != 4:
-        raise FileFault(f"a Matrix Market file starts with a line like {_EXAMPLE}", number)
+    if len(words) > 4:
+        raise ReadError(f"the banner has {words[4][:40]!r} after its last word; remove it", number)
+    if len(words) < 4:
+        raise ReadError(f"a Matrix Market file starts with a line like {_EXAMPLE}", number)
     choices = (("matrix",), ("coordinate", "array"), tuple(_FIELDS), _SYMMETRIES)
     for word, allowed in zip(words, choices, strict=True):
         if word not in allowed:
-            raise FileFault(f"the banner has {word[:40]!r} for {' or '.join(allowed)}", number)
+            raise ReadError(f"the banner has {word[:40]!r} for {' or '.join(allowed)}", number)
     _, layout, field, symmetry = words
     if field == "pattern" and (layout == "array" or symmetry == "skew-symmetric"):
-        raise FileFault(f"a pattern has no values, so it cannot be {layout} {symmetry}", number)
+        raise ReadError(f"a pattern has no values, so it cannot be {layout} {symmetry}", number)
     return layout, field, symmetry
 
 
 def _refuse_any(wrong: Array, numbers: Array, cause: str) -> None:
     if wrong.any():
-        raise FileFault(cause, int(numbers[wrong.argmax()]))
+        raise ReadError(cause, int(numbers[wrong.argmax()]))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,7 +113,8 @@ class _MatrixMarket(StreamSource):
             pieces = [Entries(rows, cols, values)]
             if self.symmetry != "general":
                 pieces.append(self._mirror(pieces[0], numbers))
-                above, below = above or (rows < cols).any(), below or (rows > cols).any()
+                above |= bool((rows < cols).any())
+                below |= bool((rows > cols).any())
             yield from pieces
         if above and below:
             self._refuse_mirrored_pairs()
@@ -120,10 +123,10 @@ class _MatrixMarket(StreamSource):
         """Yield batches of entries: how many came before, their numbers, and their lines."""
         width = 2 * self.sparse + _FIELDS[self.field]
         seen, last = 0, self.size_line
-        for first, lines in text.batches(self.path):
+        for first, batch in text.batches(self.path):
             skipped = max(self.size_line + 1 - first, 0)
-            first, lines = first + skipped, lines[skipped:]
-            table, numbers = parse_clean(lines, width), np.arange(first, first + len(lines))
+            lines, numbers = batch[skipped:], np.arange(first + skipped, first + len(batch))
+            table = parse_clean(lines, width)
             if table is None:
                 kept = [k for k, line in enumerate(lines) if _words(line)]
                 lines, numbers = [lines[k].partition("%")[0] for k in kept], numbers[kept]
@@ -131,7 +134,7 @@ class _MatrixMarket(StreamSource):
             if not lines:
                 continue
             if seen + len(lines) > self.count:
-                raise FileFault(
+                raise ReadError(
                     f"there are more entries than the {self.count} that the header of this "
                     f"{self.symmetry} matrix promises; correct the header or remove the rest",
                     int(numbers[self.count - seen]),
@@ -142,7 +145,7 @@ class _MatrixMarket(StreamSource):
             yield seen, table, numbers
             seen, last = seen + len(lines), int(numbers[-1])
         if seen < self.count:
-            raise FileFault(
+            raise ReadError(
                 f"the file ends after {seen} of the {self.count} entries that its header "
                 "promises; it is cut short",
                 last,
@@ -154,11 +157,11 @@ class _MatrixMarket(StreamSource):
             value = parse_real(word)
             if value is None:
                 hint = "; the format allows a decimal point and no comma" if "," in word else ""
-                raise FileFault(f"{word[:40]!r} is not a number{hint}", number)
+                raise ReadError(f"{word[:40]!r} is not a number{hint}", number)
             values.append(value)
         if len(values) != width:
             layout = "coordinate" if self.sparse else "array"
-            raise FileFault(
+            raise ReadError(
                 f"the line has {len(values)} numbers, but '{layout} {self.field}' needs {width}",
                 number,
             )

@@ -2,14 +2,14 @@
 
 import io
 import math
-import os
 import warnings
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy_format
 
-from psimpi.io.readers.source import FileFault, Source, working_dtype
+from psimpi.io.readers.source import ReadError, Source, working_dtype
 from psimpi.io.readers.storage import RawSource, Readable, read_exactly
 
 MAGIC = b"\x93NUMPY"
@@ -37,7 +37,7 @@ class Header(NamedTuple):
     def description(self) -> dict[str, Any]:
         """Return the fields of the Source for this array."""
         if len(self.shape) not in (1, 2):
-            raise FileFault(f"the array has {len(self.shape)} dimensions, but a matrix has 2")
+            raise ReadError(f"the array has {len(self.shape)} dimensions, but a matrix has 2")
         return {
             "shape": (*self.shape, 1)[:2],
             "ndim": len(self.shape),
@@ -51,35 +51,35 @@ def read_header(stream: Readable, size: int) -> Header:
     lead = read_exactly(stream, len(MAGIC) + 2)
     major = lead[-2]
     if not lead.startswith(MAGIC) or major not in (1, 2, 3):
-        raise FileFault("the array is not in .npy format version 1, 2 or 3")
+        raise ReadError("the array is not in .npy format version 1, 2 or 3")
     field = read_exactly(stream, 2 if major == 1 else 4)
     length = int.from_bytes(field, "little")
     if length > _MAX_HEADER:
-        raise FileFault(f"the .npy header claims {length} bytes; the file is damaged")
+        raise ReadError(f"the .npy header claims {length} bytes; the file is damaged")
     parse = npy_format.read_array_header_1_0 if major == 1 else npy_format.read_array_header_2_0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # NumPy remarks on headers written by Python 2.
         shape, fortran, stored = parse(io.BytesIO(field + read_exactly(stream, length)))
     header = Header(tuple(map(int, shape)), not fortran, stored, len(lead) + len(field) + length)
     if min(header.shape, default=0) < 0:
-        raise FileFault(f"the header gives the shape {shape}; the file is damaged")
+        raise ReadError(f"the header gives the shape {shape}; the file is damaged")
     count, held = math.prod(header.shape), size - header.offset
     if not stored.hasobject and count * stored.itemsize > held:
-        raise FileFault(
+        raise ReadError(
             f"the header promises {count} values, but the file holds "
             f"{held // stored.itemsize}; it is cut short"
         )
     if not stored.hasobject and count * stored.itemsize < held:
-        raise FileFault(f"more data follows the array's {count} values; save one array a file")
+        raise ReadError(f"more data follows the array's {count} values; save one array a file")
     return header
 
 
-def open_npy(path: str, variable: str | None) -> Source:
+def open_npy(path: str, _variable: str | None) -> Source:
     """Describe the array in a .npy file."""
-    with open(path, "rb") as file:
-        header = read_header(file, os.path.getsize(path))
+    with Path(path).open("rb") as file:
+        header = read_header(file, Path(path).stat().st_size)
     if header.unfit:
-        raise FileFault(
+        raise ReadError(
             f"the array holds {header.unfit}; save a numeric array with numpy.save, "
             "or a sparse matrix with scipy.sparse.save_npz"
         )

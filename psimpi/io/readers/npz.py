@@ -9,7 +9,7 @@ from zipfile import ZIP_DEFLATED, ZIP_STORED, ZipFile
 import numpy as np
 
 from psimpi.io.readers import npy, storage
-from psimpi.io.readers.source import DEFLATE_RATIO, FileFault, Source, StreamSource, working_dtype
+from psimpi.io.readers.source import DEFLATE_RATIO, ReadError, Source, StreamSource, working_dtype
 from psimpi.io.readers.variables import Variable, choose
 from psimpi.pieces import PIECE_BYTES, Array, Entries, Piece
 
@@ -19,14 +19,14 @@ def open_npz(path: str, variable: str | None) -> Source:
     with ZipFile(path) as archive:
         names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
         if not names:
-            raise FileFault(
+            raise ReadError(
                 "this zip archive holds no NumPy arrays; unpack it, or save a spreadsheet as CSV"
             )
         headers = {name: _header(archive, name) for name in names}
         if {"format", "shape", "data"} <= headers.keys():
             return _open_sparse(path, archive, headers)
     if {"indptr", "indices", "data"} <= headers.keys() and variable is None:
-        raise FileFault("the sparse arrays name no format; save them with scipy.sparse.save_npz")
+        raise ReadError("the sparse arrays name no format; save them with scipy.sparse.save_npz")
     found = [Variable(name, headers[name].shape, headers[name].unfit) for name in names]
     name = names[choose(found, variable)]
     return _DenseMember(path=path, name=name, **headers[name].description())
@@ -36,7 +36,7 @@ def _header(archive: ZipFile, name: str) -> npy.Header:
     info = archive.getinfo(f"{name}.npy")
     ratio = {ZIP_STORED: 1, ZIP_DEFLATED: DEFLATE_RATIO}.get(info.compress_type, math.inf)
     if info.file_size > ratio * info.compress_size:
-        raise FileFault(f"the archive promises more for {name} than it holds; it is damaged")
+        raise ReadError(f"the archive promises more for {name} than it holds; it is damaged")
     with archive.open(info) as stream:
         return npy.read_header(stream, info.file_size)
 
@@ -47,7 +47,7 @@ def _member(archive: ZipFile, name: str) -> Iterator[tuple[npy.Header, storage.T
     with archive.open(info) as stream:
         header = npy.read_header(stream, info.file_size)
         if header.stored.hasobject:
-            raise FileFault(f"{name} holds {header.unfit}")
+            raise ReadError(f"{name} holds {header.unfit}")
         yield header, storage.taking(stream, header.stored)
         while stream.read(PIECE_BYTES):  # zipfile tests the checksum only at the end.
             pass
@@ -71,21 +71,21 @@ class _DenseMember(StreamSource):
 
 def _open_sparse(path: str, archive: ZipFile, headers: dict[str, npy.Header]) -> Source:
     if headers["format"].shape or headers["format"].stored.itemsize > 64:
-        raise FileFault("the sparse format is not a name; save it with scipy.sparse.save_npz")
+        raise ReadError("the sparse format is not a name; save it with scipy.sparse.save_npz")
     scheme = _whole(archive, "format").item()
     scheme = scheme.decode("latin-1") if isinstance(scheme, bytes) else scheme
     if scheme not in _SCHEMES:
-        raise FileFault(f"the sparse format {scheme!r} is none of {', '.join(_SCHEMES)}")
+        raise ReadError(f"the sparse format {scheme!r} is none of {', '.join(_SCHEMES)}")
     if headers["shape"].shape != (2,) or headers["shape"].stored.kind not in "iu":
-        raise FileFault("the sparse array does not have 2 dimensions, as a matrix has")
+        raise ReadError("the sparse array does not have 2 dimensions, as a matrix has")
     data = headers["data"]
     if data.unfit:
-        raise FileFault(f"the sparse matrix holds {data.unfit}")
+        raise ReadError(f"the sparse matrix holds {data.unfit}")
     _, dimensions, companions = _SCHEMES[scheme]
     if len(data.shape) != dimensions or any(
         name not in headers or headers[name].shape != data.shape[:1] for name in companions
     ):
-        raise FileFault(f"the indices and values of the {scheme} matrix do not match")
+        raise ReadError(f"the indices and values of the {scheme} matrix do not match")
     rows, cols = map(int, _whole(archive, "shape"))
     dtype = working_dtype(data.stored.kind == "c")
     return _SparseArchive(path=path, shape=(rows, cols), dtype=dtype, sparse=True, scheme=scheme)
@@ -127,7 +127,7 @@ def _coordinates(archive: ZipFile, source: _SparseArchive) -> Iterator[Entries]:
 def _diagonals(archive: ZipFile, source: _SparseArchive) -> Iterator[Entries]:
     offsets = _whole(archive, "offsets")
     if offsets.dtype.kind not in "iu":
-        raise FileFault("the diagonals' offsets are not integers; the file is damaged")
+        raise ReadError("the diagonals' offsets are not integers; the file is damaged")
     height, width = source.shape
     for offset, diagonal in zip(offsets.tolist(), _whole(archive, "data"), strict=True):
         if -height < offset < width:
@@ -140,7 +140,7 @@ def _block_rows(archive: ZipFile, source: _SparseArchive) -> Iterator[Entries]:
     count, height, width = data.shape
     rows, cols = source.shape
     if not (height and width) or rows % height or cols % width:
-        raise FileFault(f"blocks of {height}×{width} do not tile a {rows}×{cols} matrix")
+        raise ReadError(f"blocks of {height}×{width} do not tile a {rows}×{cols} matrix")
     starts = storage.checked_pointers(_whole(archive, "indptr"), rows // height, count)
     indices = _whole(archive, "indices")[: starts[-1]]
     across = storage.checked_indices(indices, cols // width, "block column")

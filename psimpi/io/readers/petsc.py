@@ -4,15 +4,15 @@ A file is a row of big-endian objects. It records neither the width of an index 
 value. The first shows in the class id, and the second in where the objects end.
 """
 
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from psimpi.io.readers import storage
-from psimpi.io.readers.source import FileFault, Source, StreamSource, working_dtype
+from psimpi.io.readers.source import ReadError, Source, StreamSource, working_dtype
 from psimpi.io.readers.variables import Variable, choose
 from psimpi.pieces import Piece
 
@@ -30,10 +30,10 @@ class _Object(NamedTuple):
 
 
 def open_petsc(path: str, variable: str | None) -> Source:
-    """Describe the chosen Mat or Vec. Objects have no names, so they are called 1, 2, …"""
-    with open(path, "rb") as file:
+    """Describe the chosen Mat or Vec. Objects have no names, so they are numbered from 1."""
+    with Path(path).open("rb") as file:
         index = np.dtype(">i8" if file.read(4) == bytes(4) else ">i4")
-        stored, objects = _contents(file, os.path.getsize(path), index)
+        stored, objects = _contents(file, Path(path).stat().st_size, index)
     found, entries, offset = objects[
         choose([item.variable for item in objects], variable if len(objects) > 1 else None)
     ]
@@ -59,12 +59,12 @@ def _contents(
     for stored in (np.dtype(">f8"), np.dtype(">c16")):
         try:
             fits.append((stored, _walk(file, size, index, stored)))
-        except FileFault as fault:
+        except ReadError as fault:
             faults.append(fault)
     if not fits:
         raise faults[0]
     if fits[0][1] != fits[-1][1]:
-        raise FileFault("the values could be real or complex; save the matrix in a file of its own")
+        raise ReadError("the values could be real or complex; save the matrix in a file of its own")
     return fits[0]
 
 
@@ -76,25 +76,25 @@ def _walk(file: BinaryIO, size: int, index: np.dtype[Any], stored: np.dtype[Any]
         name = str(len(objects) + 1)
         kind, rows = take(2).tolist()
         if kind not in (_VEC, _MAT, _INDEX_SET):
-            raise FileFault(
+            raise ReadError(
                 f"what follows object {len(objects)} is no Mat, Vec or IS; "
                 "the file is damaged, or is complex and cut short"
             )
         cols, entries = take(2).tolist() if kind == _MAT else (1, _DENSE)
         if min(rows, cols) < 0 or entries < _DENSE:
-            raise FileFault(f"object {name} has a negative size; the file is damaged")
+            raise ReadError(f"object {name} has a negative size; the file is damaged")
         count = rows * cols if entries == _DENSE else entries
         length = count * (index if kind == _INDEX_SET else stored).itemsize
         if entries != _DENSE:
             length += (rows + entries) * index.itemsize
         offset = file.tell()
         if length > size - offset:
-            raise FileFault(
+            raise ReadError(
                 f"the header promises {count} values in {length} bytes, but {size - offset} "
                 "follow; the file is cut short, or is from a single-precision PETSc"
             )
         if len(objects) == _MAX_OBJECTS:
-            raise FileFault(f"there are over {_MAX_OBJECTS} objects; save the matrix alone")
+            raise ReadError(f"there are over {_MAX_OBJECTS} objects; save the matrix alone")
         shape = (rows, cols) if kind == _MAT else (rows,)
         unfit = "an index set" if kind == _INDEX_SET else None
         objects.append(_Object(Variable(name, shape, unfit), entries, offset))
@@ -113,14 +113,14 @@ class _SparseMat(StreamSource):
 
     def _stream(self) -> Iterator[Piece]:
         rows = self.shape[0]
-        with open(self.path, "rb") as structure, open(self.path, "rb") as numbers:
+        with Path(self.path).open("rb") as structure, Path(self.path).open("rb") as numbers:
             structure.seek(self.offset)
             numbers.seek(self.offset + (rows + self.entries) * self.index.itemsize)
             indices = storage.taking(structure, self.index)
             ends = np.cumsum(indices(rows), dtype=np.int64)
             starts = storage.checked_pointers(np.insert(ends, 0, 0), rows, self.entries)
             if starts[-1] != self.entries:
-                raise FileFault(
+                raise ReadError(
                     f"the rows hold {starts[-1]} entries, but the header says {self.entries}; "
                     "the file is damaged"
                 )

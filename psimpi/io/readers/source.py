@@ -17,7 +17,7 @@ MAX_SIDE = 2**31 - 1
 DEFLATE_RATIO = 1032
 
 
-class FileFault(Exception):
+class ReadError(Exception):
     """A reader's complaint. `blaming` adds the name of the file."""
 
     def __init__(self, cause: str, line: int | None = None) -> None:
@@ -32,7 +32,7 @@ def blaming(path: str) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except FileFault as fault:
+    except ReadError as fault:
         line = "" if fault.line is None else f", line {fault.line}"
         raise InputError(f"{path}{line}: {fault}") from None
     except MemoryError:
@@ -61,7 +61,7 @@ class Source(ABC):
     def __post_init__(self) -> None:
         if not all(0 <= side <= MAX_SIDE for side in self.shape):
             rows, cols = self.shape
-            raise FileFault(f"the header says {rows}×{cols}, but a side must be 0 to {MAX_SIDE}")
+            raise ReadError(f"the header says {rows}×{cols}, but a side must be 0 to {MAX_SIDE}")
 
     def pieces(self, part: int, parts: int) -> Iterator[Piece]:
         """Yield the share of reader `part` among `parts`. All shares add up to the matrix.
@@ -86,7 +86,7 @@ class Source(ABC):
 class StreamSource(Source):
     """A source that can be read only from front to back, which part 0 does."""
 
-    def _share(self, part: int, parts: int) -> Iterator[Piece]:
+    def _share(self, part: int, parts: int) -> Iterator[Piece]:  # noqa: ARG002
         if part == 0:
             yield from self._stream()
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 
-from psimpi.io.readers.source import FileFault, Source
+from psimpi.io.readers.source import ReadError, Source
 from psimpi.pieces import PIECE_BYTES, Array, Block, Entries, Piece
 
 # Returns the next so many values of a stored array.
@@ -26,7 +27,7 @@ def read_exactly(stream: Readable, size: int) -> bytearray:
     while len(data) < size:
         more = stream.read(min(size - len(data), PIECE_BYTES))
         if not more:
-            raise FileFault("the file is cut short; copy or save it again")
+            raise ReadError("the file is cut short; copy or save it again")
         data += more
     return data
 
@@ -79,7 +80,7 @@ class RawSource(Source):
         count, length = self.shape if self.by_rows else self.shape[::-1]
         lines = share(count, part, parts)
         span = range(lines.start * length, lines.stop * length)
-        with open(self.path, "rb") as file:
+        with Path(self.path).open("rb") as file:
             file.seek(self.offset + span.start * self.stored.itemsize)
             yield from dense_pieces(taking(file, self.stored), self, self.by_rows, span)
 
@@ -87,10 +88,10 @@ class RawSource(Source):
 def checked_indices(indices: Array, bound: int, axis: str) -> Array:
     """Return zero-based `indices` as int64, having checked that they lie below `bound`."""
     if indices.dtype.kind not in "iu":
-        raise FileFault(f"the {axis} indices are not integers; the file is damaged")
+        raise ReadError(f"the {axis} indices are not integers; the file is damaged")
     outside = (indices < 0) | (indices >= bound)
     if outside.any():
-        raise FileFault(
+        raise ReadError(
             f"the {axis} index {indices[outside][0]} is out of range (0 to {bound - 1}); "
             "the file is damaged"
         )
@@ -103,7 +104,7 @@ def checked_pointers(pointers: Array, lines: int, stored: int) -> Array:
         starts = pointers.astype(np.int64)
         if starts[0] == 0 and starts[-1] <= stored and (starts[1:] >= starts[:-1]).all():
             return starts
-    raise FileFault("the sparse index pointers do not match the entries; the file is damaged")
+    raise ReadError("the sparse index pointers do not match the entries; the file is damaged")
 
 
 def entry_runs(count: int) -> Iterator[range]:

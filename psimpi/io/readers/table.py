@@ -13,7 +13,7 @@ import numpy as np
 
 from psimpi.io.readers import cells, text
 from psimpi.io.readers.numerals import parse_clean
-from psimpi.io.readers.source import FileFault, Source, StreamSource, working_dtype
+from psimpi.io.readers.source import ReadError, Source, StreamSource, working_dtype
 from psimpi.pieces import Array, Block, Piece
 
 _MAX_TITLES = 50
@@ -33,13 +33,13 @@ class _Layout(NamedTuple):
 def _rows(path: str, first_line: int = 1) -> Iterator[tuple[int, str]]:
     for number, line in text.lines(path):
         if octave := _OCTAVE_TYPE.match(line):
-            raise FileFault(f"Octave's {octave[1][:40]} is not a table; use save -v7", number)
+            raise ReadError(f"Octave's {octave[1][:40]} is not a table; use save -v7", number)
         if number >= first_line and (line := cells.content(line)):
             yield number, line
 
 
 def _counts(labels: list[str]) -> bool:
-    """Tell whether these are 0, 1, 2, … or 1, 2, 3, …"""
+    """Tell whether these count up from 0 or from 1."""
     return any(all(cell == str(k) for k, cell in enumerate(labels, start)) for start in (0, 1))
 
 
@@ -53,7 +53,8 @@ def _find_layout(path: str) -> _Layout:
         delimiter = cells.guess_delimiter(line)
         row = cells.split(line, delimiter)
         below = cells.split(current[1], delimiter) if current else None
-        if row and all(map(cells.is_number, row)):
+        after_corner = line.startswith("\t") and len(below or ()) == len(row) + 1 and _counts(row)
+        if row and all(map(cells.is_number, row)) and not after_corner:
             return _under_header(above, _Layout(number, delimiter, "", row))
         # "Run 7" is a title, but "x 7" above "y 8" is a row with a name. ",0,1" names columns.
         if (
@@ -66,7 +67,7 @@ def _find_layout(path: str) -> _Layout:
         above.append((number, line))
     for number, line in above:
         _refuse_broken_row(cells.split(line, cells.guess_delimiter(line)), number)
-    raise FileFault("the file holds no table of numbers, and is in no other format that is read")
+    raise ReadError("the file holds no table of numbers, and is in no other format that is read")
 
 
 def _refuse_broken_row(row: list[str], line: int) -> None:
@@ -83,6 +84,9 @@ def _under_header(above: list[tuple[int, str]], layout: _Layout) -> _Layout:
         if layout.delimiter is None and line.startswith("\t"):
             row.insert(0, "")
         if len(row) != len(layout.first_row):
+            # A title may hold a year or a size, but not nearly a whole row of numbers.
+            if sum(map(cells.is_number, row)) > max(len(layout.first_row) - 2, len(row) / 2):
+                _refuse_broken_row(row, number)
             continue
         # pandas, R and spreadsheets leave the corner empty above a column of row labels.
         if not row[0] and _counts(row[1:]):
@@ -94,7 +98,7 @@ def _under_header(above: list[tuple[int, str]], layout: _Layout) -> _Layout:
     return layout
 
 
-def open_table(path: str, variable: str | None) -> Source:
+def open_table(path: str, _variable: str | None) -> Source:
     """Describe the matrix in a plain table."""
     layout = _find_layout(path)
     first_line, delimiter, labels, first_row = layout
@@ -105,25 +109,25 @@ def open_table(path: str, variable: str | None) -> Source:
     counting = {0, 1}
     for number, line in _rows(path, first_line):
         imaginary = not is_complex and any(c in line for c in "ijIJ") and _IMAGINARY.search(line)
-        marked = "." in line or ("," in line and (delimiter != "," or '"' in line))
-        if counting or imaginary or (marked and not mark.found):
+        marked = mark.could_learn(line)
+        if counting or imaginary or marked:
             row = cells.split(line, delimiter)
             counting = {start for start in counting if row[:1] == [str(start + rows)]}
             is_complex = is_complex or bool(imaginary and _IMAGINARY.search(" ".join(row[skip:])))
-            if not mark.found:
+            if marked:
                 mark.observe(row[skip:], number)
         rows += 1
     cols = len(first_row) - skip
     if labels == "counting" and not counting:
-        raise FileFault("the first cell is empty; write 0 for a zero", first_line - 1)
+        raise ReadError("the first cell is empty; write 0 for a zero", first_line - 1)
     if not labels and cols == rows + 1 > 2 and counting:
-        raise FileFault(
+        raise ReadError(
             f"the table is {rows}×{cols}, and its first column looks like row numbers; "
             "remove them (index=False in pandas, row.names=FALSE in R)",
             first_line,
         )
     if rows == cols + 1 > 2 and _counts(first_row[skip:]):
-        raise FileFault(
+        raise ReadError(
             f"the table is {rows}×{cols}, and its first row looks like column numbers; "
             "remove them (header=False in pandas)",
             first_line,
@@ -136,6 +140,7 @@ def open_table(path: str, variable: str | None) -> Source:
         first_line=first_line,
         delimiter=delimiter,
         decimal=mark.verdict(),
+        thousands=mark.thousands,
         labels=labels,
     )
 
@@ -145,6 +150,7 @@ class _Table(StreamSource):
     first_line: int
     delimiter: str | None
     decimal: str
+    thousands: bool
     labels: str
 
     def _stream(self) -> Iterator[Piece]:
@@ -153,21 +159,21 @@ class _Table(StreamSource):
             numbered = enumerate(map(cells.content, lines), first)
             batch = {k: line for k, line in numbered if line and k >= self.first_line}
             if row + len(batch) > self.shape[0]:
-                raise FileFault("the file has grown since it was opened")
+                raise ReadError("the file has grown since it was opened")
             if batch:
                 yield Block(row, 0, self._parse_batch(batch))
                 row += len(batch)
         if row < self.shape[0]:
-            raise FileFault("the file has shrunk since it was opened")
+            raise ReadError("the file has shrunk since it was opened")
 
     def _parse_batch(self, batch: dict[int, str]) -> Array:
         lines = list(batch.values())
-        if self.decimal == "," != self.delimiter and not any("." in line for line in lines):
-            lines = [line.replace(",", ".") for line in lines]
-        elif self.decimal == ",":
-            lines = []
         # NumPy splits at a no-break space, which may be a thousands mark.
-        if lines and not self.labels and all(map(str.isascii, lines)):
+        clean = not self.labels and all(map(str.isascii, lines))
+        if self.decimal == ",":
+            clean = clean and self.delimiter != "," and not any("." in line for line in lines)
+            lines = [line.replace(",", ".") for line in lines]
+        if clean:
             table = parse_clean(lines, self.shape[1], self.delimiter)
             if table is not None:
                 return table
@@ -177,20 +183,20 @@ class _Table(StreamSource):
         row = cells.split(line, self.delimiter)
         skip = bool(self.labels)
         if len(row) - skip != self.shape[1]:
-            raise FileFault(
+            raise ReadError(
                 f"the row has {len(row)} cells, but line {self.first_line} has "
                 f"{self.shape[1] + skip}; fill every cell, and use no thousands marks",
                 number,
             )
         if self.labels == "text" and cells.is_number(row[0]):
-            raise FileFault(
+            raise ReadError(
                 f"the row starts with a number, but line {self.first_line} does not; "
                 "give every row a name, or none",
                 number,
             )
         values = []
         for column, cell in enumerate(row[skip:], 1 + skip):
-            value = cells.parse(cell, self.decimal)
+            value = cells.parse(cell, self.decimal, self.thousands)
             if value is None:
                 raise cells.complaint(cell, column, self.decimal, number)
             values.append(value)

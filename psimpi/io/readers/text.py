@@ -5,13 +5,13 @@ import gzip
 import io
 import lzma
 import math
-import os
 import re
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 from psimpi.io.encoding import detect_encoding
-from psimpi.io.readers.source import DEFLATE_RATIO, FileFault
+from psimpi.io.readers.source import DEFLATE_RATIO, ReadError
 from psimpi.pieces import PIECE_BYTES
 
 # For each mark: how to open the file, and by how much it can expand.
@@ -29,7 +29,7 @@ _LAST_NUMBER = re.compile(r"(\d*)\.?(\d*)([eEdD][-+]?\d*)?$")
 
 
 def _packing(path: str) -> tuple[Callable[..., Any], float]:
-    with open(path, "rb") as file:
+    with Path(path).open("rb") as file:
         head = file.read(8)
     return next((way for mark, way in _PACKINGS.items() if head.startswith(mark)), (open, 1))
 
@@ -43,7 +43,7 @@ def unpacked_head(path: str) -> bytes:
 def most_bytes(path: str) -> float:
     """Return a bound on the size of the file after any decompression."""
     seen = len(unpacked_head(path))
-    return seen if seen < _HEAD_BYTES else os.path.getsize(path) * _packing(path)[1]
+    return seen if seen < _HEAD_BYTES else Path(path).stat().st_size * _packing(path)[1]
 
 
 def batches(path: str) -> Iterator[tuple[int, list[str]]]:
@@ -55,14 +55,14 @@ def batches(path: str) -> Iterator[tuple[int, list[str]]]:
         while more := file.read(_BATCH_CHARACTERS):
             *whole, rest = (rest + more).split("\n")
             if len(rest) > _MAX_LINE:
-                raise FileFault(f"the line is over {_MAX_LINE >> 20} MB long", number + len(whole))
+                raise ReadError(f"the line is over {_MAX_LINE >> 20} MB long", number + len(whole))
             if whole:
                 recent = (recent + [line[-64:] for line in whole[-20:]])[-20:]
                 yield number, whole
                 number += len(whole)
     if rest := rest.rstrip("\x1a"):  # DOS ends a file with Ctrl-Z.
         if _looks_cut(rest[-64:], recent):
-            raise FileFault(
+            raise ReadError(
                 "the file ends inside a number that is shorter than those above it, so it looks "
                 "cut short; if it is whole, add a line break at its end",
                 number,

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from psimpi.io.readers.source import FileFault
+from psimpi.io.readers.source import ReadError
 
 _MOST_LISTED = 12
 
@@ -24,7 +24,7 @@ class Variable(NamedTuple):
 def choose(variables: Sequence[Variable], wanted: str | None) -> int:
     """Return the position of the variable called `wanted`, or else of the only candidate."""
     if not variables:
-        raise FileFault("the file holds no variables")
+        raise ReadError("the file holds no variables")
     names = [variable.name for variable in variables]
     if wanted is None:
         wanted = _only_candidate(variables).name
@@ -32,12 +32,12 @@ def choose(variables: Sequence[Variable], wanted: str | None) -> int:
         lower = {name.lower(): name for name in names}
         near = difflib.get_close_matches(wanted.lower(), lower, n=1)
         hint = f"; did you mean {lower[near[0]]}?" if near else ""
-        raise FileFault(f"there is no variable {wanted}, only {_listing(variables)}{hint}")
+        raise ReadError(f"there is no variable {wanted}, only {_listing(variables)}{hint}")
     if names.count(wanted) > 1:
-        raise FileFault(f"two variables are called {wanted}; save one of them alone")
+        raise ReadError(f"two variables are called {wanted}; save one of them alone")
     position = names.index(wanted)
     if not _is_matrix(variables[position]):
-        raise FileFault(
+        raise ReadError(
             f"the variable {variables[position]} is not a numeric matrix; "
             "name another, or save the matrix as a variable of its own"
         )
@@ -55,9 +55,9 @@ def _only_candidate(variables: Sequence[Variable]) -> Variable:
     square = [v for v in arrays if len(v.shape) == 2 and v.shape[0] == v.shape[1]]
     candidates = square or arrays or numeric
     if not candidates:
-        raise FileFault(f"the file holds no numeric matrix, only {_listing(variables)}")
+        raise ReadError(f"the file holds no numeric matrix, only {_listing(variables)}")
     if len(candidates) > 1:
-        raise FileFault(
+        raise ReadError(
             f"the file holds several candidates: {_listing(candidates)}; "
             f"choose one, as in matrix.variable={candidates[0].name[:64]}"
         )
