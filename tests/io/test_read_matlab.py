@@ -1,0 +1,241 @@
+"""MAT-files of level 5 and v7.3."""
+
+import io
+import struct
+import tracemalloc
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from psimpi.errors import InputError
+from psimpi.io.readers import isolation, matlab73, storage
+from psimpi.io.readers.source import ReadError
+from psimpi.io.reading import open_matrix
+from reading_files import assemble, assert_reads, assert_survives, damaged, matrices
+
+A = np.array([[1.5, 0, 2], [0, -3, 0], [4, 0, 5]])
+# Written by several releases of MATLAB itself, and shipped with SciPy's tests.
+GENUINE = Path(scipy.io.__file__).parent / "matlab" / "tests" / "data"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "matrix.mat"
+
+
+def level5(compressed=False, **variables):
+    stream = io.BytesIO()
+    scipy.io.savemat(stream, variables, do_compression=compressed)
+    return b"MATLAB 5.0 MAT-file".ljust(116) + stream.getvalue()[116:]  # Without the date.
+
+
+@given(matrix=matrices(), sparse=st.booleans(), compressed=st.booleans())
+def test_what_scipy_writes_is_read_exactly(path, monkeypatch, matrix, sparse, compressed):
+    monkeypatch.setattr(storage, "PIECE_BYTES", 64)
+    path.write_bytes(level5(compressed, A=scipy.sparse.csc_matrix(matrix) if sparse else matrix))
+    assert open_matrix(str(path)).sparse == sparse
+    assert_reads(path, matrix, parts=2)
+
+
+@pytest.mark.skipif(not GENUINE.is_dir(), reason="this SciPy comes without its test data")
+@pytest.mark.parametrize(
+    "name",
+    [
+        "testmatrix_6.1_SOL2",
+        "testcomplex_7.4_GLNX86",
+        "testsparsecomplex_6.1_SOL2",
+        "testsparse_7.1_GLNX86",
+        "testbool_8_WIN64",
+        "logical_sparse",
+    ],
+)
+def test_what_matlab_writes_agrees_with_scipy(name):
+    file = GENUINE / f"{name}.mat"
+    expected = scipy.io.loadmat(file)[scipy.io.whosmat(file)[0][0]]
+    assert_reads(file, expected.toarray() if scipy.sparse.issparse(expected) else expected)
+
+
+@pytest.mark.parametrize("dtype", [bool, np.int16, np.float32])
+@pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csc_matrix])
+def test_other_numeric_classes_are_cast(path, container, dtype):
+    path.write_bytes(level5(A=container(A.astype(dtype))))
+    assert_reads(path, A.astype(dtype))
+
+
+def test_the_one_square_matrix_is_chosen(path):
+    path.write_bytes(level5(B=np.ones((3, 1)), dt=0.5, K=A, s={"x": A}, t=["ab", "cd"], e=[]))
+    assert_reads(path, A)
+    assert_reads(path, np.ones((3, 1)), "B")
+
+
+@pytest.mark.parametrize(
+    ("variable", "message"),
+    [
+        (None, r"several candidates: A \(3×3\), M \(3×3\); .* matrix.variable=A"),
+        ("a", "no variable a, .* did you mean A"),
+        ("s", r"s \(a struct\) is not a numeric matrix"),
+        ("t", r"t \(text\) is not"),
+        ("cube", r"cube \(2×2×2\) is not"),
+    ],
+)
+def test_unclear_or_unfit_variable_is_refused(path, variable, message):
+    path.write_bytes(level5(A=A, M=A, s={"x": A}, t="heat", cube=np.ones((2, 2, 2))))
+    with pytest.raises(InputError, match=message):
+        open_matrix(str(path), variable)
+
+
+@pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csc_matrix])
+def test_false_dimensions_are_refused_on_opening(path, container):
+    true, false = (struct.pack("<4i", 5, 8, n, n) for n in (3, 10**6))
+    path.write_bytes(level5(A=container(A)).replace(true, false, 1))
+    with pytest.raises(InputError, match="promises a 1000000×1000000 matrix"):
+        open_matrix(str(path))
+
+
+def test_wrong_checksum_is_refused(path):
+    whole = level5(True, A=A)
+    path.write_bytes(whole[:-1] + bytes([whole[-1] ^ 1]))
+    with pytest.raises(InputError, match="damaged"):
+        assemble(path)
+
+
+def test_compressed_complex_matrix_is_never_held_whole(path, monkeypatch):
+    monkeypatch.setattr(storage, "PIECE_BYTES", 1 << 16)
+    monkeypatch.setattr("psimpi.io.readers.matlab5.PIECE_BYTES", 1 << 16)
+    matrix = np.full((512, 512), 1 + 2j)
+    path.write_bytes(level5(True, A=matrix))
+    tracemalloc.start()
+    total = sum(piece.values.sum() for piece in open_matrix(str(path)).pieces(0, 1))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert total == matrix.sum()
+    assert peak < matrix.nbytes / 4
+
+
+WHOLE = {
+    "dense": level5(A=A * 1j),
+    "sparse": level5(A=scipy.sparse.csc_matrix(A)),
+    "compressed": level5(True, A=scipy.sparse.csc_matrix(A)),
+}
+
+
+@pytest.mark.parametrize("kind", WHOLE)
+def test_level5_file_cut_anywhere_is_refused(path, kind):
+    for length in range(100, len(WHOLE[kind])):
+        path.write_bytes(WHOLE[kind][:length])
+        with pytest.raises(InputError):
+            assemble(path)
+
+
+@pytest.mark.parametrize("kind", WHOLE)
+@settings(max_examples=40)
+@given(data=st.data())
+def test_damaged_level5_file_is_read_or_refused(path, kind, data):
+    path.write_bytes(data.draw(damaged(WHOLE[kind], start=124)))
+    assert_survives(path)
+
+
+@contextmanager
+def v73(path):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        yield file
+    with path.open("r+b") as raw:
+        raw.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+
+
+def as_matlab(values):
+    if np.iscomplexobj(values):
+        return np.rec.fromarrays([values.real.T, values.imag.T], names="real,imag")
+    return values.T
+
+
+def put(file, name, values, kind="double", **options):
+    if scipy.sparse.issparse(values):
+        node = file.create_group(name)
+        node.attrs["MATLAB_sparse"] = np.uint64(values.shape[0])
+        node["jc"] = values.indptr.astype(np.uint64)
+        if values.nnz:
+            node["ir"], node["data"] = values.indices.astype(np.uint64), as_matlab(values.data)
+    else:
+        node = file.create_dataset(name, data=as_matlab(values), **options)
+    node.attrs["MATLAB_class"] = np.bytes_(kind)
+
+
+@pytest.fixture
+def _in_process(monkeypatch):
+    """Spares a child process for every file, where the files are sound."""
+    monkeypatch.setattr(matlab73, "isolated", lambda read, *arguments: read(*arguments))
+    monkeypatch.setattr(storage, "PIECE_BYTES", 64)
+
+
+@pytest.mark.usefixtures("_in_process")
+@given(matrices(), st.sampled_from(["plain", "chunked", "sparse"]), st.integers(1, 4))
+def test_v73_is_read_in_every_storage(path, matrix, form, parts):
+    chunks = tuple(min(side, 2) for side in matrix.T.shape)
+    options = {"chunks": chunks, "compression": "gzip"} if form == "chunked" else {}
+    with v73(path) as file:
+        put(file, "A", scipy.sparse.csc_matrix(matrix) if form == "sparse" else matrix, **options)
+    assert_reads(path, matrix if form != "sparse" or matrix.any() else matrix.real, parts=parts)
+
+
+@pytest.mark.usefixtures("_in_process")
+@pytest.mark.parametrize(
+    ("variable", "message"),
+    [("t", "text"), ("s", "a struct"), ("far", "a link"), ("huge", "promises 1000000000000")],
+)
+def test_v73_variable_that_is_no_matrix_here_is_refused(path, variable, message):
+    with v73(path) as file:
+        put(file, "t", np.uint16([[97, 98], [99, 100]]), "char")
+        file.create_group("s").attrs["MATLAB_class"] = np.bytes_("struct")
+        file["far"] = h5py.ExternalLink("other.mat", "A")
+        file.create_dataset("huge", (10**6, 10**6), float, compression="gzip")
+    with pytest.raises(InputError, match=message):
+        open_matrix(str(path), variable)
+
+
+def test_v73_is_read_through_child_processes(path):
+    with v73(path) as file:
+        put(file, "A", A)
+        put(file, "t", np.uint16([[97, 98], [99, 100]]), "char")
+    assert_reads(path, A, parts=2)
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(InputError, match=r"matrix\.mat: the file is damaged or cut short"):
+        open_matrix(str(path))
+
+
+MISBEHAVING = """
+import resource, signal
+from psimpi.io.readers import isolation
+
+isolation._SECONDS = 0.05
+
+def crashed(path):
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    yield 1
+    signal.raise_signal(signal.SIGSEGV)
+
+def hung(path):
+    yield 1
+    while True:
+        pass
+"""
+
+
+@pytest.mark.parametrize("verb", ["crashed", "hung"])
+def test_reader_that_dies_or_spins_is_a_fault_of_the_file(tmp_path, monkeypatch, verb):
+    module = tmp_path / f"reader_that_{verb}.py"
+    module.write_text(MISBEHAVING)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(isolation, "_SECONDS", isolation._SECONDS)  # The import lowers it here too.
+    items = isolation.isolated(getattr(import_module(module.stem), verb), str(module))
+    assert next(items) == 1
+    with pytest.raises(ReadError, match=f"its reader {verb}"):
+        next(items)
