@@ -1,3 +1,44 @@
 """Inverses of the matrix φ-functions, on one process or across MPI ranks."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from psimpi.errors import AccuracyWarning, InputError, NumericalError
+
+if TYPE_CHECKING:
+    from psimpi.api import phi, psi
+    from psimpi.dist.grid import Grid
+    from psimpi.dist.matrix import DistMatrix
+    from psimpi.report import Report
+
 __version__ = "0.1.0"
+__all__ = [
+    "AccuracyWarning",
+    "DistMatrix",
+    "Grid",
+    "InputError",
+    "NumericalError",
+    "Report",
+    "phi",
+    "psi",
+]
+
+# These start MPI, so they load on first use: the program must set its threads before that, and
+# answer --help without it.
+_HOMES = {
+    "DistMatrix": "dist.matrix",
+    "Grid": "dist.grid",
+    "Report": "report",
+    "phi": "api",
+    "psi": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'psimpi' has no attribute {name!r}")
+    return getattr(import_module(f"psimpi.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -17,3 +17,7 @@ class NumericalError(PsimpiError, ArithmeticError):
     """The value does not exist in double precision: a pole of ψ, or an overflow."""
 
     exit_code = 3
+
+
+class AccuracyWarning(RuntimeWarning):
+    """A result was returned, but its estimated error is above 1e-8, or an assumption is in doubt."""

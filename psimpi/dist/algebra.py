@@ -5,7 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from numbers import Number, Real
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from psimpi.dist.matrix import DistMatrix
 
 # Exact fractions let one formula serve both double and double-double matrices.
 Scalar = Fraction | int | float | complex
@@ -25,6 +28,14 @@ class Algebra(ABC):
     @abstractmethod
     def times(self: M, other: M, *, onto: M | None = None, rough: bool = False) -> M:
         """Return onto + self·other, using up `onto`. If `rough`, single precision will do."""
+
+    @abstractmethod
+    def dense(self) -> "DistMatrix":
+        """Return the nearest plain matrix, to be measured and not changed."""
+
+    def norm(self) -> float:
+        """Return the ∞-norm, or a close upper bound."""
+        return self.dense().norm()
 
     def __matmul__(self: M, other: M) -> M:
         return self.times(other)

@@ -60,9 +60,7 @@ class DistMatrix(Algebra):
         return cls((int(shape[0]), int(shape[1])), np.zeros((rows, cols), kind), grid, block)
 
     @classmethod
-    def from_numpy(
-        cls, a: Any, grid: Grid | None = None, block: int | None = None
-    ) -> "DistMatrix":
+    def from_numpy(cls, a: Any, grid: Grid | None = None, block: int | None = None) -> "DistMatrix":
         """Spread an array or SciPy sparse matrix that every rank passes alike. Collective."""
         grid = default_grid() if grid is None else grid
         with together(grid.comm):
@@ -164,6 +162,10 @@ class DistMatrix(Algebra):
 
         return adjoint(self)
 
+    def dense(self) -> "DistMatrix":
+        """Return the matrix itself."""
+        return self
+
     def shifted(self, shift: Scalar) -> "DistMatrix":
         """Return the matrix plus shift·I. Collective."""
         return self.combination([(1, self)], shift)
@@ -219,7 +221,11 @@ class DistMatrix(Algebra):
             mixed: Array = self.apply(vectors.real) + 1j * self.apply(vectors.imag)
             return mixed
         result = np.zeros((self.shape[0], *vectors.shape[1:]), self.dtype)
-        result[self.rows] = self.local @ vectors[self.cols].astype(self.dtype)
+        mine = vectors[self.cols].astype(self.dtype)
+        if mine.ndim == 2 and 0 < mine.shape[1] <= 2:  # gemm would first copy the whole matrix
+            result[self.rows] = np.transpose([self.local @ v for v in mine.T.copy()])
+        else:
+            result[self.rows] = self.local @ mine
         return self.grid.sum(result)
 
     @overload

@@ -72,7 +72,9 @@ def from_columns(
             for rows in rows_of:
                 ends = np.searchsorted(rows, [first, first + len(values)])
                 parcels.append((ends, values[rows[slice(*ends)] - first] if pr > 1 else values))
-            for span, (ends, part) in zip(spans, exchange(grid, grid.col_comm, parcels), strict=True):
+            for span, (ends, part) in zip(
+                spans, exchange(grid, grid.col_comm, parcels), strict=True
+            ):
                 if part.size:
                     result.local[slice(*ends), span] = part
     return results

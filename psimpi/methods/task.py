@@ -52,7 +52,7 @@ class Snapshot:
     """All that is needed to go on from a step, on any grid. `notes` is plain JSON data."""
 
     step: int
-    matrices: Mapping[str, DistMatrix]
+    matrices: dict[str, DistMatrix]
     notes: Mapping[str, Any]
 
 

@@ -1,0 +1,83 @@
+"""A polynomial of high degree in a sparse matrix, as a dense distributed matrix."""
+
+import ctypes
+from functools import cache
+from importlib.util import find_spec
+
+import numpy as np
+from scipy import sparse
+
+from psimpi.dist.matrix import DistMatrix
+from psimpi.dist.sparse import Sparse, bandwidth, from_columns
+from psimpi.pieces import Array
+
+
+@cache
+def kernel() -> ctypes.CDLL | None:
+    """Return the compiled Horner loop, or None where the install had no C compiler."""
+    spec = find_spec("psimpi.dist._powers")
+    return ctypes.CDLL(spec.origin) if spec and spec.origin else None
+
+
+def flop_cost() -> float:
+    """Return the time of one flop of `polynomial`, in flops of BLAS. Measured on AVX2."""
+    return 2.5 if kernel() else 15.0
+
+
+def polynomial(c: Sparse, coefficients: Array, like: DistMatrix) -> DistMatrix:
+    """Return Σ coefficients[k]·Cᵏ for real coefficients, in the layout of `like`. Collective."""
+    # The real and imaginary parts of an unknown become neighbours in a real matrix.
+    fold = 2 if like.dtype.kind == "c" else 1
+    if fold == 2:
+        c = sparse.kron(c.real, np.eye(2)) + sparse.kron(c.imag, [[0, -1], [1, 0]])
+    c = sparse.csr_array(c, dtype=float)
+    c.eliminate_zeros()
+    degree, n, band = len(coefficients) - 1, c.shape[0], bandwidth(c)
+    horner = _compiled if kernel() else _interpreted
+
+    def columns(indices: Array) -> list[tuple[int, Array]]:
+        units = fold * indices
+        first = max(int(units[0]) - band * degree, 0) // fold * fold
+        last = min(-(-(int(units[-1]) + band * degree + 1) // fold) * fold, n)
+        part = c if last - first == n else c[first:last, first:last]
+        like.grid.meter.flops += 2.0 * part.nnz * degree * len(units)
+        values = horner(part, band, coefficients, units - first)
+        return [(first // fold, values[::2] + 1j * values[1::2] if fold == 2 else values)]
+
+    return from_columns(like, 1, columns)[0]
+
+
+def _interpreted(c: Sparse, _band: int, coefficients: Array, units: Array) -> Array:
+    x: Array = np.zeros((c.shape[0], len(units)))
+    ones = units, np.arange(len(units))
+    x[ones] = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        x = c @ x
+        x[ones] += coefficient
+    return x
+
+
+def _compiled(c: Sparse, band: int, coefficients: Array, units: Array) -> Array:
+    library = kernel()
+    assert library is not None
+    lanes, n = library.psimpi_lanes(), c.shape[0]
+    starts, columns = (np.ascontiguousarray(k, np.int32) for k in (c.indptr, c.indices))
+    values, coefficients = (np.ascontiguousarray(v, float) for v in (c.data, coefficients))
+    padded = np.pad(units, (0, -len(units) % lanes), mode="edge").astype(np.int32)
+    result = np.empty((n, len(padded)))
+    # Rows that begin on a cache line are loaded in one piece.
+    room = np.empty((2 * n + 1) * lanes)
+    offset = -room.ctypes.data // room.itemsize % lanes
+    strips = room[offset : offset + 2 * n * lanes].reshape(2, n, lanes)
+
+    def address(array: Array) -> ctypes.c_void_p:
+        return ctypes.c_void_p(array.ctypes.data)
+
+    for start in range(0, len(padded), lanes):
+        strips.fill(0)
+        library.psimpi_horner(
+            n, address(starts), address(columns), address(values), band, len(coefficients) - 1,
+            address(coefficients), address(padded[start:]), address(strips[0]), address(strips[1]),
+        )  # fmt: skip
+        result[:, start : start + lanes] = strips[0]
+    return result[:, : len(units)]

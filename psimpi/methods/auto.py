@@ -1,0 +1,142 @@
+"""The default method: one φ chain, one inversion, and another pass if that cannot be vouched for."""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, replace
+
+from psimpi.dist.algebra import M
+from psimpi.dist.extended import Extended
+from psimpi.dist.matrix import DistMatrix
+from psimpi.errors import NumericalError
+from psimpi.methods import rational
+from psimpi.methods.chain import ExpOverflowError, GrowthError, Phis, climb
+from psimpi.methods.estimate import phi_error
+from psimpi.methods.journal import Journal
+from psimpi.methods.linear import Approximation, psi_from_linear_start
+from psimpi.methods.newton import UNIT, NotConvergedError
+from psimpi.methods.plan import Plan, make_plan
+from psimpi.methods.problem import Problem, prepare
+from psimpi.methods.task import Task
+
+_EXTENDED_UNIT = 2.0**-90
+_CERTAIN_GAIN = 2.0**-20  # of the 40 bits by which double-double products beat double ones
+_NO_DIGIT = 0.1
+_POLE = 1e10  # ‖ψ‖/‖X₀‖
+
+
+def auto(
+    A: DistMatrix, task: Task, journal: Journal, may_extend: Callable[[], bool]
+) -> tuple[DistMatrix, float]:
+    """Return the task's function of A and an estimate of its relative error. Collective.
+
+    ψ_0 is not among them. The passes, each only if the one before leaves doubt, are: double
+    with shortcuts, double without, double-double, and that again from another seed.
+    """
+    # exp must be accurate beside itself, however small; shortcuts are so only beside I.
+    problem = prepare(A, journal, shortcuts=task.shortcuts and task.ell > 0)
+    if journal.recall("extended", lambda: 0) == 0:
+        journal.earlier, error = _in_double(problem, task, journal)
+        wanted = task.precision == "auto" and error > _worth_extending(A.shape[0])
+        if task.precision != "extended" and not (wanted and may_extend()):
+            if journal.earlier is None:
+                raise _pole(task)
+            return journal.earlier, error
+        journal.begin_again(extended=1)
+
+    problem = replace(problem, shortcuts=False, unit=_EXTENDED_UNIT)
+    while True:
+        turn = journal.notes["extended"]
+        try:
+            value = _one_pass(Extended.of(problem.A), problem, task, journal, turn - 1).value
+        except NotConvergedError:
+            raise _pole(task) from None
+        start = math.factorial(max(task.ell - 1, 0)) * (task.ell + problem.norm)
+        huge = task.function == "psi" and value.norm() > _POLE * start
+        value = problem.undo(value)
+        gap = (
+            math.inf
+            if journal.earlier is None
+            else _relative((value - journal.earlier).norm(), value)
+        )
+        if gap < _NO_DIGIT:
+            return value, UNIT + gap * (_CERTAIN_GAIN if turn == 1 else 1)
+        if turn == 2 or (huge and not problem.triangular):
+            raise _pole(task) if task.function == "psi" else _hopeless(task)
+        journal.earlier = value
+        journal.begin_again(extended=2)
+
+
+def _worth_extending(n: int) -> float:
+    """Return the estimate above which the run is repeated in double-double arithmetic.
+
+    The repeat takes ten times the products and has no shortcuts, so the bar rises with the
+    square of its cost: last digits where it takes a moment, the first three at any price.
+    """
+    return min(5e-15 * max(n / 128, 1) ** 6, 1e-3)
+
+
+def _in_double(problem: Problem, task: Task, journal: Journal) -> tuple[DistMatrix | None, float]:
+    """Return the result and its relative error, or (None, ∞) if φ cannot be inverted."""
+    while True:
+        shortcuts = journal.recall("shortcuts", lambda: problem.shortcuts)
+        try:
+            found = _one_pass(problem.A, replace(problem, shortcuts=shortcuts), task, journal)
+            break
+        except GrowthError:
+            journal.begin_again(extended=0, shortcuts=False)
+        except NotConvergedError:
+            return None, math.inf
+    value = problem.undo(found.value)
+    return value, value.grid.max(_relative(found.error * problem.spread, value))
+
+
+def _one_pass(
+    A: M, problem: Problem, task: Task, journal: Journal, extra: int = 0
+) -> Approximation:
+    ell, exact = task.ell, isinstance(A, Extended)
+    inverse = task.function == "psi"
+    by_solves = inverse and journal.recall("rational", lambda: rational.suits(problem, ell))
+    top = 0 if by_solves else ell
+
+    def decide() -> dict[str, object]:
+        S = problem.sparse if problem.shortcuts else None
+        return asdict(make_plan(problem.A, S, top, problem.tolerance, exact=exact, extra=extra))
+
+    plan = Plan(**journal.recall("plan", decide))  # type: ignore[arg-type]
+    journal.total = plan.scaling + 1 + inverse
+
+    def chain() -> Phis[M]:
+        return climb(A, problem, top, plan, journal)
+
+    if by_solves:
+        return rational.psi_from_rational_start(problem, ell, plan.scaling, chain, journal)  # type: ignore[arg-type]
+    if inverse:
+        return psi_from_linear_start(A, problem, ell, plan.scaling, chain, journal)
+    value = chain().mix({ell: 1}).dense()
+    norm = value.norm()
+    if norm == math.inf:
+        raise ExpOverflowError
+    error = phi_error(journal.levels, plan.scaling, problem.norm, ell)
+    return Approximation(value, error + UNIT * norm * math.sqrt(plan.scaling + plan.degree))
+
+
+def _relative(error: float, value: DistMatrix) -> float:
+    norm = value.norm()
+    if norm == math.inf:
+        raise ExpOverflowError
+    # A result that underflows is as right as a double can be.
+    return error / norm if norm > 1e-300 else UNIT
+
+
+def _pole(task: Task) -> NumericalError:
+    return NumericalError(
+        f"φ_{task.ell}(A) is singular to working precision: an eigenvalue of A lies at a pole of "
+        f"ψ_{task.ell}, or so far to the right that exp(A) swamps the others; scale A differently"
+    )
+
+
+def _hopeless(task: Task) -> NumericalError:
+    return NumericalError(
+        f"φ_{task.ell}(A) is so sensitive to rounding that no digit of it is certain, even in "
+        "double-double arithmetic; scale A down"
+    )

@@ -1,0 +1,135 @@
+"""ψ_ℓ(A) from the φ chain by one Newton–Schulz solve, from the linear start.
+
+Since Aφ_ℓ = φ_{ℓ−1} − I/(ℓ−1)!, the start X₀ = (ℓ−1)!·(ℓI − A) has the residual
+
+    R = I − X₀φ_ℓ = (ℓ−1)!·(φ_{ℓ−1} − ℓφ_ℓ),      so      ψ_ℓ = X₀·(I − R)⁻¹.
+
+R costs no product, and I − R is well conditioned however stiff A is.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from psimpi.dist.algebra import Algebra, I, M, combine
+from psimpi.dist.matrix import DistMatrix
+from psimpi.dist.probes import PowerNorms
+from psimpi.dist.shifted import Shifted
+from psimpi.methods.chain import ExpOverflowError, Phis
+from psimpi.methods.estimate import phi_error
+from psimpi.methods.journal import Journal
+from psimpi.methods.newton import (
+    UNIT,
+    Inverse,
+    NotConvergedError,
+    Pace,
+    adjoint_start,
+    newton_schulz,
+)
+from psimpi.methods.problem import Problem
+from psimpi.methods.task import Level
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """A computed matrix, and an estimate of its absolute error in the ∞-norm."""
+
+    value: DistMatrix
+    error: float
+
+
+def pace_for(problem: Problem) -> Pace:
+    """Return the pace that brings the residual to rounding level."""
+    return Pace(32 * problem.tolerance, problem.shortcuts and problem.spread == 1, problem.unit)
+
+
+def invert_near_identity(
+    R: M, pace: Pace, start: M | None = None, stepped: Callable[[M], None] = lambda _: None
+) -> Inverse[M]:
+    """Return (I − R)⁻¹ − I, by Newton–Schulz from I + start. Collective."""
+    start = 0 * R if start is None else start
+    found: Inverse[Any]
+    if isinstance(R, DistMatrix) and isinstance(start, DistMatrix):
+        # The sign goes with the shift, where it is free: (R − I)⁻¹ = −I − W.
+        found = newton_schulz(Shifted(-1, R), Shifted(-1, -start), pace, lambda X: stepped(-X.rest))
+        return Inverse(-found.value.rest, found.residuals, found.updates, found.noise)
+    found = newton_schulz(I - R, I + start, pace, lambda X: stepped(X - I))
+    return Inverse(found.value - I, found.residuals, found.updates, found.noise)
+
+
+def psi_from_linear_start(
+    A: M, problem: Problem, ell: int, scaling: int, climb: Callable[[], Phis[M]], journal: Journal
+) -> Approximation:
+    """Return ψ_ℓ(A), for ℓ ≥ 1. `climb` runs the chain. Collective."""
+    c = math.factorial(ell - 1)
+    state = journal.resumed("inversion") or _residual(climb(), ell)
+    R: M = state["residual"]
+    pace = pace_for(problem)
+
+    def stepped(name: str, X: Algebra) -> None:
+        journal.mark("inversion", "Newton–Schulz", {**state, name: X})
+
+    def from_linear() -> tuple[float, Inverse[M], M]:
+        found = invert_near_identity(
+            R, pace, state.pop("linear", None), lambda W: stepped("linear", W)
+        )
+        X0 = combine([(-c, A)], c * ell)
+        return ell, found, X0.times(found.value, onto=1 * X0)
+
+    def from_adjoint() -> tuple[float, Inverse[M], M]:
+        # X₀ is singular where A has the eigenvalue ℓ; (ℓ−1)!·(σI − A) with σ beyond all is not.
+        sigma = ell + (abscissa if abscissa > ell / 2 else 0)
+        matrix = combine([(-1, R), (c * (sigma - ell), state.get("phi", R))], 1)
+        start = state.pop("adjoint", None) or adjoint_start(matrix)
+        plain = Pace(pace.tolerance, unit=pace.unit)
+        found = newton_schulz(matrix, start, plain, lambda X: stepped("adjoint", X))
+        return sigma, found, combine([(-c, A)], c * sigma) @ found.value
+
+    abscissa = _real_eigenvalue_bound(state["phi"].dense(), ell) if "phi" in state else 0
+    routes = [from_linear, from_adjoint]
+    if "adjoint" in state or (abscissa > ell / 2 and "linear" not in state):
+        routes.reverse()
+    if len(state) == 1 + ("phi" in state):
+        journal.mark("inversion", "residual of the linear start", state)
+    try:
+        sigma, found, psi = routes[0]()
+    except NotConvergedError:
+        routes.pop(0)
+    if len(routes) == 1:
+        sigma, found, psi = routes[0]()
+
+    value, linear = psi.dense(), routes[0] is from_linear
+    inverse, norm = found.value.norm() + linear, value.norm()
+    kind = "linear start" if linear else "adjoint start"
+    residuals, updates, noise = found.residuals, found.updates, found.noise
+    del found, psi
+    journal.levels.append(Level(scaling, kind, psi_norm=norm, residuals=residuals, updates=updates))
+
+    # ψR = ψ − X₀, so the chain's relative error in R costs that much of ψ − X₀, not of ψ.
+    remainder = combine([(1, value), (c, A.dense())], -c * sigma).norm()
+    below, top = (phi_error(journal.levels, scaling, problem.norm, j) for j in (ell - 1, ell))
+    size = R.norm()
+    relative = c * (below + sigma * top) / size if size > 64 * UNIT else 0.0
+    local = 2 * UNIT * inverse * (norm * (1 + size) + c * (sigma + problem.norm))
+    return Approximation(value, remainder * inverse * relative + local + noise * norm)
+
+
+def _residual(phis: Phis[M], ell: int) -> dict[str, Any]:
+    """Return R, and φ_ℓ too unless R clearly contracts. The chain can then be freed."""
+    c = math.factorial(ell - 1)
+    R = phis.mix({ell - 1: c, ell: -c * ell})
+    plain = R.dense()
+    norm = plain.norm()
+    if norm == math.inf:
+        raise ExpOverflowError
+    if norm < 0.5 or PowerNorms(plain.apply, plain.shape[0], norm, plain.grid)[8] < -8:
+        return {"residual": R}
+    return {"residual": R, "phi": phis.mix({ell: 1})}
+
+
+def _real_eigenvalue_bound(phi: DistMatrix, ell: int) -> int:
+    """Bound A's real eigenvalues by φ_ℓ's spectral radius: ℓ!·φ_ℓ(x) ≥ exp(x/(ℓ + 1))."""
+    logs = PowerNorms(phi.apply, phi.shape[0], phi.norm(), phi.grid)
+    radius = (logs[32] - logs[16]) / 16 if logs[32] > -math.inf else -1e3
+    return round((ell + 1) * (radius * math.log(2) + math.lgamma(ell + 1)))
