@@ -8,7 +8,7 @@ ARGS ?=
 
 # An editable install compiles the C kernel in place, so a change to it installs again.
 INSTALLED_FROM := setup.cfg setup.py pyproject.toml $(wildcard psimpi/dist/*.c)
-PIP_INSTALL := -m pip install --quiet --disable-pip-version-check --no-compile
+PIP_INSTALL := -m pip install --quiet --disable-pip-version-check
 
 # With more ranks than cores, MPICH's waiting ranks must give up theirs.
 YIELD := MPIR_CVAR_POLLS_BEFORE_YIELD=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 \

@@ -78,7 +78,11 @@ def environment(changes: Mapping[str, str | None] | None = None) -> dict[str, st
     """The variables of a launch. A change to None removes the variable."""
     inherited = {k: v for k, v in os.environ.items() if not k.startswith(_JOB_VARIABLES)}
     path = [ROOT, ROOT / "tests", ROOT / "drivers", inherited.get("PYTHONPATH")]
-    ours = {"PYTHONPATH": os.pathsep.join(str(p) for p in path if p), "PYTHONHASHSEED": "0"}
+    ours = {
+        "PYTHONPATH": os.pathsep.join(str(p) for p in path if p),
+        "PYTHONHASHSEED": "0",
+        "PYTHONDONTWRITEBYTECODE": None,  # or every rank of every launch compiles psimpi anew
+    }
     merged = {**inherited, **SETTINGS, **ours, **(changes or {})}
     return {name: value for name, value in merged.items() if value is not None}
 
