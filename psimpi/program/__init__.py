@@ -1,0 +1,1 @@
+"""The parts of the command-line program. `psimpi.run` puts them together."""

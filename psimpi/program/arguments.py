@@ -1,0 +1,72 @@
+"""The command line. Nothing here prints or exits, because every rank runs it."""
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NoReturn
+
+from psimpi import __version__
+from psimpi.errors import InputError
+
+_USAGE = "[mpiexec -n P] psimpi CONFIG [KEY=VALUE ...]"
+_DESCRIPTION = """\
+Compute psi_l(A), the inverse of the matrix function phi_l(A), or phi_l(A) itself,
+on any number of MPI ranks. The result and report.json go to output.directory."""
+_EPILOG = """\
+examples:
+  mpiexec -n 4 psimpi config.yaml
+  psimpi config.yaml matrix.n=256 method=paper output.format=mat
+
+exit codes:
+  0  done
+  2  bad input, or a stated limit
+  3  numerical failure: a pole of psi, or an overflow
+
+docs/config.md lists the keys."""
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """A run that was asked for."""
+
+    config: str
+    overrides: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Answer:
+    """Text that was asked for instead of a run."""
+
+    text: str
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; the usage is {_USAGE} (see --help)")
+
+
+def parse(argv: Sequence[str] | None) -> Arguments | Answer:
+    """Return what the command line asks for, or raise InputError."""
+    parser = _Parser(
+        prog="psimpi",
+        usage=_USAGE,
+        description=_DESCRIPTION,
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        add_help=False,
+        allow_abbrev=False,
+    )
+    parser.add_argument("config", nargs="?", metavar="CONFIG", help="a YAML file")
+    parser.add_argument(
+        "overrides", nargs="*", metavar="KEY=VALUE", help="replaces a key of the config"
+    )
+    parser.add_argument("-h", "--help", action="store_true", help="show this help")
+    parser.add_argument("--version", action="store_true", help="show the version")
+    given = parser.parse_intermixed_args(argv)
+    if given.help:
+        return Answer(parser.format_help().rstrip())
+    if given.version:
+        return Answer(f"psimpi {__version__}")
+    if given.config is None:
+        parser.error("no config file is given")
+    return Arguments(given.config, tuple(given.overrides))

@@ -1,0 +1,43 @@
+"""The program: `mpiexec -n P python -m psimpi.run config.yaml [dotted.key=value ...]`."""
+
+import os
+import sys
+import time
+from collections.abc import Sequence
+
+from psimpi.errors import PsimpiError
+from psimpi.program import console
+from psimpi.program.arguments import Answer, parse
+from psimpi.program.launcher import Launch, start_mpi
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line `argv` (by default the process's), and return the exit code."""
+    started = time.perf_counter()
+    launch = Launch.from_environment(os.environ)
+    console.tolerate_any_encoding()
+    try:
+        arguments = parse(argv)
+        if isinstance(arguments, Answer):
+            console.Console(speaks=launch.rank == 0).say(arguments.text)
+            return 0
+        world = start_mpi(launch)
+    except PsimpiError as error:
+        return launch.refuse(error)
+
+    # These need MPI, which --help and the refusals above do without.
+    from psimpi.program.exits import exit_code_of
+    from psimpi.program.threads import match_threads
+
+    def work() -> None:
+        warnings = match_threads(world)
+        # Only now, so that BLAS does not start a thread for every core on every rank.
+        from psimpi.program.job import run_job
+
+        run_job(world, arguments, started, warnings)
+
+    return exit_code_of(work, world)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
