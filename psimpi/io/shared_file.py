@@ -1,6 +1,7 @@
 """One file that all ranks write at offsets of their own, through MPI-IO."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -81,5 +82,5 @@ class SharedFile:
             self._cause = self._cause or error.strerror or str(error)
         except MPI.Exception as error:
             # MPICH appends a stack of calls, and its last line holds the system's reason.
-            reason = error.Get_error_string().strip().splitlines()[-1].rpartition("): ")[2]
-            self._cause = self._cause or reason
+            last = error.Get_error_string().strip().splitlines()[-1]
+            self._cause = self._cause or re.sub(r"^\w+\(\d+\)\.*: ", "", last)
