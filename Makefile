@@ -8,7 +8,9 @@ ARGS ?=
 
 # An editable install compiles the C kernel in place, so a change to it installs again.
 INSTALLED_FROM := setup.cfg setup.py pyproject.toml $(wildcard psimpi/dist/*.c)
-PIP_INSTALL := -m pip install --quiet --disable-pip-version-check
+# Compiling every module would take half as long again; Python keeps the few that get imported.
+PIP_INSTALL := -m pip install --quiet --disable-pip-version-check --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
 # With more ranks than cores, MPICH's waiting ranks must give up theirs.
 YIELD := MPIR_CVAR_POLLS_BEFORE_YIELD=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 \
