@@ -159,7 +159,7 @@ class TestOnEveryRankCount:
             assert (value.real, abs(value.imag)) == pytest.approx((real, 3))
 
     def test_a_large_complex_matrix_is_refused(self, large, backend):
-        a = hidden(np.diag([0.5 - 2j, *(-3 + 1j * np.linspace(-1, 1, 89))]))
+        a = hidden(np.diag([0.5 - 2j, 1j - 1, -1.5, -2, *(-5 + 1j * np.linspace(-1, 1, 86))]))
         assert named_eigenvalue(a) == pytest.approx(0.5 - 2j)
 
 
