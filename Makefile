@@ -17,7 +17,10 @@ YIELD := MPIR_CVAR_POLLS_BEFORE_YIELD=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 \
 	MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=1
 CROWDED = $(shell [ $(RANKS) -gt "$$(nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)" ] && echo yes)
 
-.PHONY: run test test-wheels lint clean help
+# The public matrices that the benchmark and the accuracy table include, if you have them.
+MATRICES ?= $(PSIMPI_SHARED_MATRICES)
+
+.PHONY: run bench accuracy test test-wheels lint clean help
 .NOTPARALLEL:
 
 run: .venv/.installed ## Install wheels into .venv, and run CONFIG on RANKS ranks
@@ -28,6 +31,12 @@ test: .venv-petsc/.installed ## Set up PETSc and SLEPc in .venv-petsc, and run e
 
 test-wheels: .venv/.installed-dev ## Run the tests that need no PETSc, in .venv
 	.venv/bin/python -m pytest $(ARGS)
+
+bench: .venv/.installed-dev ## Time ours against SciPy on all cores
+	.venv/bin/python drivers/bench.py $(if $(MATRICES),--matrices "$(MATRICES)") $(ARGS)
+
+accuracy: .venv/.installed-dev ## Print our errors and SciPy's against long floats
+	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers/accuracy.py $(if $(MATRICES),"$(MATRICES)")
 
 lint: .venv/.installed-dev ## Check style, types and the directions of imports
 	.venv/bin/python -m ruff check .

@@ -130,7 +130,8 @@ def _distributed(A: Any, task: Task) -> DistMatrix:
 def _checked_task(**fields: Any) -> Task:
     for name, (least, most) in {"ell": (0, 32), "degree": (1, 20)}.items():
         value = fields[name]
-        if isinstance(value, bool) or not isinstance(value, Integral) or not least <= value <= most:
+        whole = isinstance(value, Integral) and not isinstance(value, bool)
+        if not (whole and least <= value <= most):
             raise InputError(f"{name} is {value!r}, but it must be an integer, {least} to {most}")
         fields[name] = int(value)
     for name in ("method", "precision"):

@@ -20,4 +20,4 @@ class NumericalError(PsimpiError, ArithmeticError):
 
 
 class AccuracyWarning(RuntimeWarning):
-    """A result was returned, but its estimated error is above 1e-8, or an assumption is in doubt."""
+    """The estimated error of a result is above 1e-8, or an assumption is in doubt."""

@@ -16,6 +16,7 @@ from mpi4py import MPI
 from psimpi import cgroups
 from psimpi.dist.agree import on_root
 from psimpi.errors import InputError
+from psimpi.sizes import spell_bytes
 
 # An allowance a rank for what is not a matrix: SUMMA's panels, pieces in transit, BLAS's buffers.
 WORKSPACE_BYTES = 64 << 20
@@ -102,19 +103,6 @@ def peak_resident_bytes() -> int:
                 return int(line.split()[1]) * 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak if sys.platform == "darwin" else peak * 1024
-
-
-def spell_bytes(count: float) -> str:
-    """Return a size to three digits, in decimal units.
-
-    >>> spell_bytes(8 * 1024**2)
-    '8.39 MB'
-    """
-    for unit in ("bytes", "kB", "MB", "GB", "TB", "PB"):
-        if count < 999.5:
-            return f"{count:.3g} {unit}"
-        count /= 1000
-    return f"{count:.3g} EB"
 
 
 def _count(number: int, noun: str) -> str:

@@ -34,12 +34,12 @@ def tile_count(n: int, block: int) -> int:
 
 def owner(index: Array, block: int, parts: int) -> Array:
     """Return the process that holds each global index."""
-    return index // block % parts
+    return np.asarray(index // block % parts)
 
 
 def local_index(index: Array, block: int, parts: int) -> Array:
     """Return where each global index lies on its owner."""
-    return index // (block * parts) * block + index % block
+    return np.asarray(index // (block * parts) * block + index % block)
 
 
 def local_count(n: int, block: int, part: int, parts: int) -> int:

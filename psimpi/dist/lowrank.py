@@ -13,7 +13,7 @@ from psimpi.dist.matrix import DistMatrix
 from psimpi.dist.probes import gaussian
 from psimpi.pieces import Array
 
-_FIRST_RANK = 32
+_SPARE = 24  # columns of a sketch beyond the expected rank
 _ROUNDING = 2.0**-49  # what a sketch of a rounded matrix can reach, in the Frobenius norm
 _GRAM_FLOOR = 2.0**-50  # eigenvalues of a Gram matrix below this share are noise
 
@@ -33,19 +33,27 @@ class Factors:
 
 
 def compress(factors: Sequence[DistMatrix], negligible: float, most: int) -> Factors | None:
-    """Factor a product of matrices to rounding level, or return None above rank `most`.
+    """Factor a square product of matrices to rounding level, or return None above rank `most`.
 
     A product smaller than `negligible` gets rank 0. Collective.
     """
     first, n = factors[0], factors[-1].shape[1]
     grid = first.grid
-    images = reduce(lambda v, m: m.apply(v), reversed(factors), gaussian(n, 2))
+
+    def apply(vectors: Array) -> Array:
+        return reduce(lambda v, m: m.apply(v), reversed(factors), vectors)
+
+    images = apply(gaussian(n, 2))
     size = grid.max(np.linalg.norm(images, axis=0).max())
     if size <= negligible:
         left = DistMatrix.zeros((first.shape[0], 0), first.dtype, grid, first.block)
         return Factors(left, DistMatrix.zeros((0, n), first.dtype, grid, first.block), size)
     wanted = max(_ROUNDING * size, negligible)
-    rank = min(_FIRST_RANK, most)
+    # About (‖·‖_F/‖·‖₂)² singular values are near the largest. For diffusion on a line, whose
+    # singular values fall fastest, 7 times as many lie above rounding.
+    largest = grid.max(np.linalg.norm(apply(images / size), axis=0).max())
+    least = 7.5 * (size / max(largest, size / n)) ** 2
+    rank = min(math.ceil(least) + _SPARE, most) if least < most else 0
     while rank > 0:
         sketch = reduce(lambda y, m: m @ y, reversed(factors), _random(n, rank, first))
         basis = _orthonormal(sketch / size)
@@ -54,11 +62,11 @@ def compress(factors: Sequence[DistMatrix], negligible: float, most: int) -> Fac
         error = grid.max(np.linalg.norm(missed, axis=0).max())
         if error <= wanted:
             return Factors(basis, reduce(lambda v, m: v @ m, factors, adjoint), error)
-        # The digits gained grow like rank² for diffusion on a line, and slower in 2-D and 3-D.
+        # In 2-D the digits gained grow in proportion to the rank.
         short = math.log(size / wanted) / max(math.log(size / error), 1e-3)
-        if rank == most or rank * math.sqrt(short) > most:
+        if rank == most or rank * short**0.75 > most:
             break
-        rank = min(math.ceil(rank * max(short**0.75, 1.3)), most)
+        rank = min(math.ceil(rank * short) + _SPARE, most)
     return None
 
 

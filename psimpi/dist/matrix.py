@@ -158,7 +158,7 @@ class DistMatrix(Algebra):
 
     def adjoint(self) -> "DistMatrix":
         """Return the conjugate transpose. Collective."""
-        from psimpi.dist.redistribute import adjoint  # noqa: PLC0415 (it builds on this class)
+        from psimpi.dist.redistribute import adjoint  # it builds on this class
 
         return adjoint(self)
 
@@ -228,7 +228,7 @@ class DistMatrix(Algebra):
             result[self.rows] = self.local @ mine
         return self.grid.sum(result)
 
-    @overload
+    @overload  # type: ignore[override]
     def __matmul__(self, other: "DistMatrix") -> "DistMatrix": ...
     @overload
     def __matmul__(self, other: Array) -> Array: ...
@@ -241,7 +241,7 @@ class DistMatrix(Algebra):
             raise InputError("the matrices live on different ranks; make both on one Grid")
         if (other.grid.shape, other.block) == (self.grid.shape, self.block):
             return other
-        from psimpi.dist.redistribute import assemble, stripes  # noqa: PLC0415
+        from psimpi.dist.redistribute import assemble, stripes
 
         return assemble(other.shape, other.dtype, [*stripes(other)], self.grid, self.block)
 
@@ -250,5 +250,5 @@ def _digest(a: Any) -> tuple[object, ...]:
     """Return a checksum that tells the matrices of different ranks apart."""
     checksum = 0
     for part in a if isinstance(a, np.ndarray) else (a.indptr, a.indices, a.data):
-        checksum = zlib.crc32(np.ascontiguousarray(part), checksum)
+        checksum = zlib.crc32(np.ascontiguousarray(part).data, checksum)
     return a.shape, a.dtype.str, checksum

@@ -1,11 +1,14 @@
 """A polynomial of high degree in a sparse matrix, as a dense distributed matrix."""
 
 import ctypes
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 from scipy import sparse
+from threadpoolctl import threadpool_info
 
 from psimpi.dist.matrix import DistMatrix
 from psimpi.dist.sparse import Sparse, bandwidth, from_columns
@@ -33,7 +36,10 @@ def polynomial(c: Sparse, coefficients: Array, like: DistMatrix) -> DistMatrix:
     c = sparse.csr_array(c, dtype=float)
     c.eliminate_zeros()
     degree, n, band = len(coefficients) - 1, c.shape[0], bandwidth(c)
-    horner = _compiled if kernel() else _interpreted
+    # A process that BLAS may run on several cores may use them here too.
+    threads = max(
+        (pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"), default=1
+    )
 
     def columns(indices: Array) -> list[tuple[int, Array]]:
         units = fold * indices
@@ -41,13 +47,18 @@ def polynomial(c: Sparse, coefficients: Array, like: DistMatrix) -> DistMatrix:
         last = min(-(-(int(units[-1]) + band * degree + 1) // fold) * fold, n)
         part = c if last - first == n else c[first:last, first:last]
         like.grid.meter.flops += 2.0 * part.nnz * degree * len(units)
-        values = horner(part, band, coefficients, units - first)
+        if kernel():
+            spread = workers.map if threads > 1 else map
+            values = _compiled(part, band, coefficients, units - first, spread)
+        else:
+            values = _interpreted(part, coefficients, units - first)
         return [(first // fold, values[::2] + 1j * values[1::2] if fold == 2 else values)]
 
-    return from_columns(like, 1, columns)[0]
+    with ThreadPoolExecutor(threads) as workers:
+        return from_columns(like, 1, columns)[0]
 
 
-def _interpreted(c: Sparse, _band: int, coefficients: Array, units: Array) -> Array:
+def _interpreted(c: Sparse, coefficients: Array, units: Array) -> Array:
     x: Array = np.zeros((c.shape[0], len(units)))
     ones = units, np.arange(len(units))
     x[ones] = coefficients[-1]
@@ -57,7 +68,7 @@ def _interpreted(c: Sparse, _band: int, coefficients: Array, units: Array) -> Ar
     return x
 
 
-def _compiled(c: Sparse, band: int, coefficients: Array, units: Array) -> Array:
+def _compiled(c: Sparse, band: int, coefficients: Array, units: Array, spread: Any) -> Array:
     library = kernel()
     assert library is not None
     lanes, n = library.psimpi_lanes(), c.shape[0]
@@ -65,19 +76,16 @@ def _compiled(c: Sparse, band: int, coefficients: Array, units: Array) -> Array:
     values, coefficients = (np.ascontiguousarray(v, float) for v in (c.data, coefficients))
     padded = np.pad(units, (0, -len(units) % lanes), mode="edge").astype(np.int32)
     result = np.empty((n, len(padded)))
-    # Rows that begin on a cache line are loaded in one piece.
-    room = np.empty((2 * n + 1) * lanes)
-    offset = -room.ctypes.data // room.itemsize % lanes
-    strips = room[offset : offset + 2 * n * lanes].reshape(2, n, lanes)
 
-    def address(array: Array) -> ctypes.c_void_p:
-        return ctypes.c_void_p(array.ctypes.data)
+    def strip(start: int) -> None:
+        # Rows that begin on a cache line are loaded in one piece.
+        room = np.zeros((2 * n + 1) * lanes)
+        offset = -room.ctypes.data // room.itemsize % lanes
+        x, y = room[offset : offset + 2 * n * lanes].reshape(2, n, lanes)
+        matrix = (ctypes.c_void_p(part.ctypes.data) for part in (starts, columns, values))
+        rest = (ctypes.c_void_p(part.ctypes.data) for part in (coefficients, padded[start:], x, y))
+        library.psimpi_horner(n, *matrix, band, len(coefficients) - 1, *rest)
+        result[:, start : start + lanes] = x
 
-    for start in range(0, len(padded), lanes):
-        strips.fill(0)
-        library.psimpi_horner(
-            n, address(starts), address(columns), address(values), band, len(coefficients) - 1,
-            address(coefficients), address(padded[start:]), address(strips[0]), address(strips[1]),
-        )  # fmt: skip
-        result[:, start : start + lanes] = strips[0]
+    list(spread(strip, range(0, len(padded), lanes)))
     return result[:, : len(units)]

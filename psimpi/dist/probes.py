@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from psimpi.dist.grid import Grid
+from psimpi.dist.matrix import DistMatrix
 from psimpi.pieces import Array
 
 
@@ -30,6 +31,11 @@ class PowerNorms:
         self._vectors = probes(n)
         self._logs = [0.0]
 
+    @classmethod
+    def of(cls, matrix: DistMatrix, norm: float) -> "PowerNorms":
+        """Return the estimates for a matrix whose ∞-norm is known."""
+        return cls(matrix.apply, matrix.shape[0], norm, matrix.grid)
+
     def __getitem__(self, k: int) -> float:
         if self._norm == 0:
             return -np.inf if k else 0.0
@@ -45,3 +51,9 @@ class PowerNorms:
             return self._logs[k]
         first = float(np.log2(self._norm))
         return min(self._logs[k] + first - self._logs[1], k * first)
+
+
+def log_spectral_radius(matrix: DistMatrix) -> float:
+    """Estimate log₂ of the largest modulus of an eigenvalue, by the power method. Collective."""
+    logs = PowerNorms.of(matrix, matrix.norm())
+    return min((logs[32] - logs[16]) / 16, 1023.0) if logs[32] > -np.inf else -1074.0

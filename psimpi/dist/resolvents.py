@@ -70,10 +70,8 @@ def resolvent_sums(
             solved = lu.solve(units)
             like.grid.meter.flops += 2.0 * lu.nnz * len(indices) * (solved.itemsize / 8) ** 2
             for total, w in zip(sums, weights, strict=True):
-                if not real:
-                    total += w[i] * solved
-                else:
-                    total += 2 * (w[i] * solved).real if poles[i].imag else w[i].real * solved
+                term = (w[i] if poles[i].imag else w[i].real) * solved
+                total[...] += 2 * term.real if real and poles[i].imag else term
         return [(0, total) for total in sums]
 
     return from_columns(like, len(weights), columns)

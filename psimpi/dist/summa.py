@@ -49,7 +49,7 @@ def occupancy(matrix: Operand) -> Array:
     grid, block, local = matrix.grid, matrix.block, matrix.local
     table = np.zeros([tile_count(n, block) for n in matrix.shape], np.uint8)
     if not grid.skips_tiles:
-        return table == 0
+        return np.ones_like(table, bool)
     # One entry settles a dense tile; only the others are read in full.
     mine = local[::block, ::block] != 0
     for i in np.flatnonzero(~mine.all(axis=1)):
@@ -59,7 +59,7 @@ def occupancy(matrix: Operand) -> Array:
             mine[i, cols.start // block : cols.start // block + found.size] = found
     table[grid.row :: grid.shape[0], grid.col :: grid.shape[1]] = mine
     grid.comm.Allreduce(MPI.IN_PLACE, table, op=MPI.BOR)
-    return table != 0
+    return table.astype(bool)
 
 
 def schedule(a: Array, b: Array, block: int, grid_shape: tuple[int, int]) -> list[Panel]:

@@ -12,8 +12,8 @@ from psimpi.errors import InputError
 from psimpi.io import result_formats
 from psimpi.io.result_formats import Placement, Shape
 from psimpi.io.shared_file import SharedFile
-from psimpi.memory import spell_bytes
 from psimpi.pieces import Block
+from psimpi.sizes import spell_bytes
 
 WRITERS: Mapping[str, Callable[[Path, Shape, bool], Placement]] = {
     "npy": result_formats.start_npy,

@@ -1,4 +1,4 @@
-"""The default method: one φ chain, one inversion, and another pass if that cannot be vouched for."""
+"""The default method: one φ chain, one inversion, and another pass if that leaves doubt."""
 
 import math
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 from psimpi.dist.algebra import M
 from psimpi.dist.extended import Extended
 from psimpi.dist.matrix import DistMatrix
+from psimpi.dist.probes import log_spectral_radius
 from psimpi.errors import NumericalError
 from psimpi.methods import rational
 from psimpi.methods.chain import ExpOverflowError, GrowthError, Phis, climb
@@ -21,7 +22,7 @@ from psimpi.methods.task import Task
 _EXTENDED_UNIT = 2.0**-90
 _CERTAIN_GAIN = 2.0**-20  # of the 40 bits by which double-double products beat double ones
 _NO_DIGIT = 0.1
-_POLE = 1e10  # ‖ψ‖/‖X₀‖
+_AT_POLE = 1e-3  # the last digit of A then decides the first three of ψ
 
 
 def auto(
@@ -50,20 +51,28 @@ def auto(
             value = _one_pass(Extended.of(problem.A), problem, task, journal, turn - 1).value
         except NotConvergedError:
             raise _pole(task) from None
-        start = math.factorial(max(task.ell - 1, 0)) * (task.ell + problem.norm)
-        huge = task.function == "psi" and value.norm() > _POLE * start
+        sensitivity = _pole_sensitivity(value, problem, task)
         value = problem.undo(value)
-        gap = (
-            math.inf
-            if journal.earlier is None
-            else _relative((value - journal.earlier).norm(), value)
-        )
-        if gap < _NO_DIGIT:
-            return value, UNIT + gap * (_CERTAIN_GAIN if turn == 1 else 1)
-        if turn == 2 or (huge and not problem.triangular):
+        gap = math.inf
+        if journal.earlier is not None:
+            gap = _relative((value - journal.earlier).norm(), value)
+        if sensitivity > _AT_POLE or (turn == 2 and gap >= _NO_DIGIT):
             raise _pole(task) if task.function == "psi" else _hopeless(task)
+        if gap < _NO_DIGIT:
+            return value, UNIT + sensitivity + gap * (_CERTAIN_GAIN if turn == 1 else 1)
         journal.earlier = value
         journal.begin_again(extended=2)
+
+
+def _pole_sensitivity(psi: DistMatrix, problem: Problem, task: Task) -> float:
+    """Return the relative change in ψ from rounding A, if an eigenvalue is near a pole.
+
+    Away from the poles no eigenvalue of ψ is much larger than those of the linear start.
+    """
+    if task.function != "psi":
+        return 0.0
+    start = math.factorial(task.ell - 1) * (task.ell + problem.norm)
+    return UNIT * math.pow(2, log_spectral_radius(psi)) / start
 
 
 def _worth_extending(n: int) -> float:

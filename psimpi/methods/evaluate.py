@@ -48,7 +48,7 @@ def evaluate(
                 raise ExpOverflowError
     except ExpOverflowError:
         raise NumericalError(
-            f"{name} overflows: it, or exp({exponent}) on the way to it, passes 1.8e308; scale A down"
+            f"{name} overflows: it, or exp({exponent}) on the way, passes 1.8e308; scale A down"
         ) from None
     except NotConvergedError:
         raise NumericalError(
@@ -75,7 +75,7 @@ def _warning(name: str, error: float, task: Task, *, extended: bool) -> str:
     if task.method == "paper":
         advice = "method auto, or a higher pade.degree, may do better"
     elif extended:
-        advice = "the problem is so ill-conditioned even in double-double arithmetic"
+        advice = "the problem is ill-conditioned, as it is near a pole"
     else:
         advice = "precision extended measures the error and removes most of it, at a higher cost"
     return f"The relative error of {name} may be as large as {error:.1e}; {advice}."

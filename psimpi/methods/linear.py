@@ -9,12 +9,14 @@ R costs no product, and I − R is well conditioned however stiff A is.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from psimpi.dist.algebra import Algebra, I, M, combine
 from psimpi.dist.matrix import DistMatrix
-from psimpi.dist.probes import PowerNorms
+from psimpi.dist.probes import PowerNorms, log_spectral_radius, probes
 from psimpi.dist.shifted import Shifted
 from psimpi.methods.chain import ExpOverflowError, Phis
 from psimpi.methods.estimate import phi_error
@@ -47,15 +49,36 @@ def pace_for(problem: Problem) -> Pace:
 def invert_near_identity(
     R: M, pace: Pace, start: M | None = None, stepped: Callable[[M], None] = lambda _: None
 ) -> Inverse[M]:
-    """Return (I − R)⁻¹ − I, by Newton–Schulz from I + start. Collective."""
-    start = 0 * R if start is None else start
-    found: Inverse[Any]
-    if isinstance(R, DistMatrix) and isinstance(start, DistMatrix):
-        # The sign goes with the shift, where it is free: (R − I)⁻¹ = −I − W.
-        found = newton_schulz(Shifted(-1, R), Shifted(-1, -start), pace, lambda X: stepped(-X.rest))
-        return Inverse(-found.value.rest, found.residuals, found.updates, found.noise)
-    found = newton_schulz(I - R, I + start, pace, lambda X: stepped(X - I))
-    return Inverse(found.value - I, found.residuals, found.updates, found.noise)
+    """Return (I − R)⁻¹, by Newton–Schulz from `start` or a multiple of I. Collective."""
+    if not isinstance(R, DistMatrix):
+        return newton_schulz(I - R, start or 0 * R + I, pace, stepped)
+    centre, gain = _centre(R)
+    # The sign goes with the shift, where it is free: we invert R − I.
+    X = Shifted(-1 / (1 - centre), 0 * R) if start is None else Shifted(-1, I - start.dense())
+
+    def plain(X: Shifted) -> Any:
+        return combine([(-1, X.rest)], -X.shift)
+
+    found = newton_schulz(Shifted(-1, R), X, replace(pace, gain=gain), lambda X: stepped(plain(X)))
+    return Inverse(plain(found.value), found.residuals, found.updates, found.noise)
+
+
+def _centre(R: DistMatrix) -> tuple[float, float]:
+    """Return the middle c of R's spectrum, and by how much R shrinks the probes. Collective.
+
+    The start I/(1 − c) has the residual (R − cI)/(1 − c). For a spectrum on one side of zero
+    that is half of R, which saves a step. c makes the ninth power least on the probes.
+    """
+    powers = [probes(R.shape[0])]
+    for _ in range(9):
+        powers.append(R.apply(powers[-1]))
+
+    def left(c: float) -> float:
+        terms = (math.comb(9, k) * (-c) ** (9 - k) * v for k, v in enumerate(powers))
+        return float(np.abs(sum(terms)).max() / (1 - c) ** 9)
+
+    candidates = np.array(sorted(range(-16, 17), key=abs)) / 64
+    return R.grid.decide(lambda: (float(min(candidates, key=left)), np.abs(powers[1]).max()))
 
 
 def psi_from_linear_start(
@@ -74,8 +97,7 @@ def psi_from_linear_start(
         found = invert_near_identity(
             R, pace, state.pop("linear", None), lambda W: stepped("linear", W)
         )
-        X0 = combine([(-c, A)], c * ell)
-        return ell, found, X0.times(found.value, onto=1 * X0)
+        return ell, found, combine([(-c, A)], c * ell) @ found.value
 
     def from_adjoint() -> tuple[float, Inverse[M], M]:
         # X₀ is singular where A has the eigenvalue ℓ; (ℓ−1)!·(σI − A) with σ beyond all is not.
@@ -100,7 +122,7 @@ def psi_from_linear_start(
         sigma, found, psi = routes[0]()
 
     value, linear = psi.dense(), routes[0] is from_linear
-    inverse, norm = found.value.norm() + linear, value.norm()
+    inverse, norm = found.value.norm(), value.norm()
     kind = "linear start" if linear else "adjoint start"
     residuals, updates, noise = found.residuals, found.updates, found.noise
     del found, psi
@@ -123,13 +145,11 @@ def _residual(phis: Phis[M], ell: int) -> dict[str, Any]:
     norm = plain.norm()
     if norm == math.inf:
         raise ExpOverflowError
-    if norm < 0.5 or PowerNorms(plain.apply, plain.shape[0], norm, plain.grid)[8] < -8:
+    if norm < 0.5 or PowerNorms.of(plain, norm)[8] < -8:
         return {"residual": R}
     return {"residual": R, "phi": phis.mix({ell: 1})}
 
 
 def _real_eigenvalue_bound(phi: DistMatrix, ell: int) -> int:
     """Bound A's real eigenvalues by φ_ℓ's spectral radius: ℓ!·φ_ℓ(x) ≥ exp(x/(ℓ + 1))."""
-    logs = PowerNorms(phi.apply, phi.shape[0], phi.norm(), phi.grid)
-    radius = (logs[32] - logs[16]) / 16 if logs[32] > -math.inf else -1e3
-    return round((ell + 1) * (radius * math.log(2) + math.lgamma(ell + 1)))
+    return round((ell + 1) * (log_spectral_radius(phi) * math.log(2) + math.lgamma(ell + 1)))

@@ -33,6 +33,7 @@ class Pace:
 
     tolerance: float = 0.0
     rough: bool = False  # single precision wherever a later step, or smallness, hides it
+    gain: float = 1.0  # the size of what a product with X really multiplies, beside its shift
     unit: float = UNIT
 
     @property
@@ -96,14 +97,12 @@ def _next_step(R: DistMatrix, r: float, pace: Pace) -> tuple[int, bool, bool]:
 
     A step of degree d leaves the residual R^(d+1).
     """
-    logs = PowerNorms(R.apply, R.shape[0], r, R.grid)
+    logs = PowerNorms.of(R, r)
     goal = math.log2(pace.tolerance)
-    if r <= 1:
-        for degree in GEOMETRIC_DEGREES:
-            # The error of a rough product is relative to R, and to X − I or R, both below 1.
-            rough = pace.rough and SINGLE * r <= 4 * pace.tolerance
-            if logs[degree + 1] <= goal and (degree <= 2 or not pace.rough):
-                return degree, rough, True
+    reached = next((d for d in GEOMETRIC_DEGREES if r <= 1 and logs[d + 1] <= goal), 0)
+    # Above degree 2, a rough step and a short exact one are cheaper than one long exact one.
+    if reached and (reached <= 2 or not pace.rough):
+        return reached, pace.rough and SINGLE * r * max(pace.gain, r) <= 2 * pace.tolerance, True
     rough = pace.rough and r < 16
     if logs[9] > max(logs[1], 0) + 1:
         return 1, False, False  # growing powers would cancel in a long sum

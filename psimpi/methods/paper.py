@@ -58,7 +58,7 @@ def psi1_pade(B: DistMatrix, N: Sequence[Fraction], D: Sequence[Fraction]) -> Di
 
 
 def paper(A: DistMatrix, task: Task, journal: Journal) -> tuple[DistMatrix, float]:
-    """Return the task's function of A, not ψ_0, and an estimate of its relative error. Collective."""
+    """Return the task's function of A, not ψ_0, and its estimated relative error. Collective."""
     norm, ell, inverse = A.norm(), task.ell, task.function == "psi"
     plan = A.grid.decide(lambda: make_plan(journal.notes.get("norm", norm), task))
     journal.notes.setdefault("norm", norm)
@@ -94,7 +94,9 @@ def paper(A: DistMatrix, task: Task, journal: Journal) -> tuple[DistMatrix, floa
         psi = psi1_pade(B, plan.numerators[1], plan.denominators[1]) if inverse else None
         del B
         record(0, "Padé seed", min(ell, 1), None)
-        for j in range(2, ell + 1) if psi is not None else ():
+        for j in range(2, ell + 1):
+            if psi is None:
+                break
             found = invert(phis[j], psi, Pace())
             psi = found.value
             record(0, f"root, ψ_{j - 1} to ψ_{j}", j, found)

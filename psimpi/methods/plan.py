@@ -19,7 +19,7 @@ from psimpi.dist.sparse import Sparse, bandwidth
 from psimpi.methods.polynomials import polynomial_cost
 from psimpi.pieces import Array
 
-_PROBED_POWERS = 12
+_PROBED_POWERS = 24
 _GROWTH = 2.0  # the terms of the series may add up to e² times its value
 _DENSE_REACH = 5.0  # φ_j = Bφ_{j+1} + I/j! loses at most |z|ʲ/j! < 27 for |z| up to this
 _SPARSE_REACH = 256.0  # rounding in the long series stays below that of the doublings it saves
@@ -111,7 +111,7 @@ def _sparse_plan(S: Sparse, ell: int, tolerance: float, dense: Plan) -> tuple[fl
 
     def level(s: int) -> float:
         width = band * (9 * math.sqrt(math.ldexp(radius, -s)) + 12) + 64
-        return (ell + 1) * (min(1, 2 * width / n) ** 2 + _PASS_COST / (2 * n))
+        return float((ell + 1) * (min(1, 2 * width / n) ** 2 + _PASS_COST / (2 * n)))
 
     while seed(s + 1)[0] + level(s + 1) < seed(s)[0]:
         s += 1

@@ -7,11 +7,13 @@ the residual has small rank or vanishes. X₁ comes from sparse solves, by parti
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from numpy.polynomial import Polynomial
+from scipy import sparse
 
-from psimpi.dist.algebra import I, combine
+from psimpi.dist.algebra import combine
 from psimpi.dist.lowrank import compress
 from psimpi.dist.matrix import DistMatrix
 from psimpi.dist.resolvents import factored, factors_fit, inverse_norm, resolvent_sums
@@ -47,9 +49,8 @@ def exp_vanishes(S: Sparse, tolerance: float) -> bool:
     Let G be S with moduli off the diagonal and real parts on it, so that |exp(S)| ≤ exp(G).
     A positive v with G·v ≤ −γ·v gives ‖exp(G)‖∞ ≤ exp(−γ)·max v/min v.
     """
-    G = abs(S).tolil()
-    G.setdiag(S.diagonal().real)
-    G = G.tocsr()
+    diagonal = sparse.diags(S.diagonal())
+    G = abs(S - diagonal) + diagonal.real
     for gamma in (50.0, 70.0, 100.0, 200.0):
         lu = factored(G, complex(-gamma))
         v = None if lu is None else -lu.solve(np.ones(S.shape[0]))
@@ -91,14 +92,13 @@ def psi_from_rational_start(
         found = invert_near_identity(R, pace_for(problem))
     except NotConvergedError:
         raise GrowthError from None
-    left, right = (X1, found.value) if V is None else (X1 @ U, (I + found.value) @ W)
-    psi = left.times(right, onto=1 * X1)
-    history = {"residuals": found.residuals, "updates": found.updates}
-    journal.levels.append(Level(scaling, "rational start", psi_norm=psi.norm(), **history))
+    psi = X1 @ found.value if V is None else (X1 @ U).times(found.value @ W, onto=1 * X1)
+    last = Level(scaling, "rational start", psi_norm=psi.norm())
+    journal.levels.append(replace(last, residuals=found.residuals, updates=found.updates))
 
     # As for the linear start, the residual's relative error costs that much of ψ − X₁.
     relative = phi_error(journal.levels, scaling, problem.norm, 0) / max(exp_norm, UNIT)
-    inverse, correction = 1 + found.value.norm(), (psi - X1).norm()
+    inverse, correction = max(found.value.norm(), 1), (psi - X1).norm()
     return Approximation(psi, inverse * (error + correction * relative))
 
 

@@ -12,7 +12,7 @@ from psimpi.dist.grid import Grid
 from psimpi.dist.matrix import DistMatrix
 from psimpi.errors import InputError
 from psimpi.io.output import claim_output
-from psimpi.memory import require_room, spell_bytes
+from psimpi.memory import require_room
 from psimpi.methods.footprint import matrices_held
 from psimpi.methods.task import Outcome, Task
 from psimpi.program.arguments import Arguments
@@ -21,6 +21,7 @@ from psimpi.program.matrix_input import describe_matrix
 from psimpi.program.progress import show_progress
 from psimpi.program.terminal import terminal_columns
 from psimpi.report import Report, Seconds
+from psimpi.sizes import spell_bytes
 
 
 def run_job(

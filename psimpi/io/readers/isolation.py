@@ -10,7 +10,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-import psimpi
 from psimpi.errors import InputError
 from psimpi.io.readers.source import ReadError, blaming
 
@@ -49,7 +48,7 @@ def isolated(read: Callable[..., Iterator[T]], path: str, *arguments: Any) -> It
         assert child.stdout is not None
         try:
             with child.stdin as requests:
-                pickle.dump((sys.path, list(psimpi.__path__)), requests)
+                pickle.dump((sys.path, list(sys.modules["psimpi"].__path__)), requests)
                 pickle.dump((read, path, arguments), requests)
             while (item := pickle.load(child.stdout)) is not None:  # noqa: S301
                 if isinstance(item, InputError):

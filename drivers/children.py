@@ -1,0 +1,38 @@
+"""Start the program, or a script, in fresh processes with a set number of BLAS threads."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+HERE = Path(__file__).parent
+# With more ranks than cores, MPICH's waiting ranks must give up theirs.
+_CROWDED = {
+    "MPIR_CVAR_POLLS_BEFORE_YIELD": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "1",
+}
+
+
+def python(*arguments: object, ranks: int | None = None) -> str:
+    """Run Python on `ranks` ranks of one thread, or alone on all cores; return what it prints."""
+    threads = str(1 if ranks else CORES)
+    variables = {**os.environ, "OPENBLAS_NUM_THREADS": threads, "OMP_NUM_THREADS": threads}
+    variables |= _CROWDED if (ranks or 1) > CORES else {}
+    beside = shutil.which("mpiexec", path=Path(sys.executable).parent)
+    launcher = [beside or "mpiexec", "-n", str(ranks)] if ranks else []
+    command = [*launcher, sys.executable, *map(str, arguments)]
+    return subprocess.run(
+        command, env=variables, check=True, stdout=subprocess.PIPE, text=True, timeout=7200
+    ).stdout
+
+
+def program(ranks: int, directory: Path, *overrides: str) -> Any:
+    """Run psimpi on the root config with overrides, and return its report."""
+    config, output = HERE.parent / "config.yaml", f"output.directory={directory}"
+    python("-m", "psimpi.run", config, output, *overrides, ranks=ranks)
+    return json.loads((directory / "report.json").read_text())
