@@ -65,4 +65,4 @@ def flush(matrix: DistMatrix, threshold: float) -> tuple[float, float]:
             np.copyto(part, 0, where=moduli < threshold)
     whole = np.zeros(matrix.shape[0])
     whole[matrix.rows] = sums
-    return grid.max(grid.sum(whole).max(initial=0.0)), float(table.mean())
+    return grid.max(grid.sum(whole).max(initial=0.0)), int(table.sum()) / max(table.size, 1)

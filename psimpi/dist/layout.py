@@ -56,8 +56,6 @@ def owned(n: int, block: int, part: int, parts: int) -> Array:
 
 def runs(tiles: Array, block: int, length: int) -> list[slice]:
     """Return the index ranges, within `length`, of each run of marked tiles."""
-    edges = np.flatnonzero(np.diff(tiles, prepend=False, append=False)).tolist()
-    return [
-        slice(first * block, min(last * block, length))
-        for first, last in zip(edges[::2], edges[1::2], strict=True)
-    ]
+    marks = [False, *tiles.tolist(), False]
+    edges = [t * block for t in range(len(marks) - 1) if marks[t] != marks[t + 1]]
+    return [slice(a, min(b, length)) for a, b in zip(edges[::2], edges[1::2], strict=True)]

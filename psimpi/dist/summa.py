@@ -20,6 +20,7 @@ from psimpi.pieces import Array
 
 PANEL_WIDTH = 512  # two passes of OpenBLAS's inner blocking
 _PADDING = 1.1  # zeros that a panel may multiply for the sake of being wider
+_TOO_SMALL_TO_PLAN = 120**3  # BLAS is done with this before the tiles have been looked at
 _PROGRESS_ROWS = 1024  # MPI moves a pending broadcast only while we call it
 # Adding and subtracting this rounds entries of at most 1 to multiples of 2⁻⁵⁴, so that their
 # products stay clear of single precision's slow subnormal numbers.
@@ -98,6 +99,12 @@ def multiply(c: Array, a: Operand, b: Operand, scales: tuple[float, float] = (1.
 
     For a single-precision c, the scales (α, β) must bring all entries to 1 or below.
     """
+    flop = c.itemsize / 4 * (2 if c.dtype.kind == "c" else 1)  # of one multiply and add
+    alike = a.local.dtype == b.local.dtype == c.dtype
+    if a.grid.size == 1 and alike and c.size * a.shape[1] <= _TOO_SMALL_TO_PLAN:
+        accumulate(c, a.local, b.local)
+        a.grid.meter.flops += flop * c.size * a.shape[1]
+        return
     a_tiles = occupancy(a)
     panels = schedule(a_tiles, a_tiles if b is a else occupancy(b), a.block, a.grid.shape)
     transfers = (_start(panel, turn % 2, c, a, b, scales) for turn, panel in enumerate(panels))
@@ -106,8 +113,7 @@ def multiply(c: Array, a: Operand, b: Operand, scales: tuple[float, float] = (1.
         following = next(transfers, None)
         MPI.Request.Waitall(current.requests)
         _update(c, current, following.requests if following else [])
-        weight = c.itemsize / 8 * (2 if c.dtype.kind == "c" else 1)
-        a.grid.meter.flops += 2 * weight * current.left.size * current.right.shape[1]
+        a.grid.meter.flops += flop * current.left.size * current.right.shape[1]
         current = following
 
 

@@ -8,6 +8,12 @@ from psimpi.dist import summa
 
 pytestmark = pytest.mark.mpi
 
+
+@pytest.fixture(autouse=True)
+def _panels_on_one_rank_too(monkeypatch):
+    monkeypatch.setattr(summa, "_TOO_SMALL_TO_PLAN", -1)
+
+
 LAYOUTS = [
     *[(n, n, n, 4) for n in (0, 1, 2, 3, 4, 5, 29)],  # below the grid's side, and round the block
     (3, 3, 3, 1),
