@@ -33,17 +33,13 @@ class Factors:
 
 
 def compress(factors: Sequence[DistMatrix], negligible: float, most: int) -> Factors | None:
-    """Factor a square product of matrices to rounding level, or return None above rank `most`.
+    """Factor a product of matrices to rounding level, or return None above rank `most`.
 
     A product smaller than `negligible` gets rank 0. Collective.
     """
     first, n = factors[0], factors[-1].shape[1]
     grid = first.grid
-
-    def apply(vectors: Array) -> Array:
-        return reduce(lambda v, m: m.apply(v), reversed(factors), vectors)
-
-    images = apply(gaussian(n, 2))
+    images = reduce(lambda v, m: m.apply(v), reversed(factors), gaussian(n, 2))
     size = grid.max(np.linalg.norm(images, axis=0).max())
     if size <= negligible:
         left = DistMatrix.zeros((first.shape[0], 0), first.dtype, grid, first.block)
@@ -51,17 +47,17 @@ def compress(factors: Sequence[DistMatrix], negligible: float, most: int) -> Fac
     wanted = max(_ROUNDING * size, negligible)
     # About (‖·‖_F/‖·‖₂)² singular values are near the largest. For diffusion on a line, whose
     # singular values fall fastest, 7 times as many lie above rounding.
-    largest = grid.max(np.linalg.norm(apply(images / size), axis=0).max())
+    back = reduce(lambda v, m: m.apply_adjoint(v), factors, images / size)
+    largest = grid.max(np.linalg.norm(back, axis=0).max())
     least = 7.5 * (size / max(largest, size / n)) ** 2
     rank = min(math.ceil(least) + _SPARE, most) if least < most else 0
     while rank > 0:
         sketch = reduce(lambda y, m: m @ y, reversed(factors), _random(n, rank, first))
         basis = _orthonormal(sketch / size)
-        adjoint = basis.adjoint()
-        missed = images - basis.apply(adjoint.apply(images))
+        missed = images - basis.apply(basis.apply_adjoint(images))
         error = grid.max(np.linalg.norm(missed, axis=0).max())
         if error <= wanted:
-            return Factors(basis, reduce(lambda v, m: v @ m, factors, adjoint), error)
+            return Factors(basis, reduce(lambda v, m: v @ m, factors, basis.adjoint()), error)
         # In 2-D the digits gained grow in proportion to the rank.
         short = math.log(size / wanted) / max(math.log(size / error), 1e-3)
         if rank == most or rank * short**0.75 > most:

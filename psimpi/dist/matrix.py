@@ -228,6 +228,13 @@ class DistMatrix(Algebra):
             result[self.rows] = self.local @ mine
         return self.grid.sum(result)
 
+    def apply_adjoint(self, vectors: Array) -> Array:
+        """Multiply a few vectors by the conjugate transpose, as `apply` does. Collective."""
+        mine = vectors[self.rows].conj().T @ self.local
+        result = np.zeros((self.shape[1], *vectors.shape[1:]), mine.dtype)
+        result[self.cols] = mine.conj().T
+        return self.grid.sum(result)
+
     @overload  # type: ignore[override]
     def __matmul__(self, other: "DistMatrix") -> "DistMatrix": ...
     @overload

@@ -108,9 +108,7 @@ def _balancing(A: DistMatrix, S: Sparse | None) -> Array | None:
             rows, cols = abs(S) @ d / d, (1 / d) @ abs(S) * d
             continue
         moduli = A.like(np.abs(A.local)) if moduli is None else moduli
-        rows, cols = moduli.apply(d) / d, np.zeros(n)
-        cols[A.cols] = (1 / d[A.rows]) @ moduli.local
-        cols = grid.sum(cols) * d
+        rows, cols = moduli.apply(d) / d, moduli.apply_adjoint(1 / d) * d
     if grid.max(rows.max()) * _WORTH_BALANCING >= norm:
         return None
     return grid.decide(lambda: np.rint(exponents).astype(np.int32))

@@ -42,6 +42,7 @@ def test_products_with_vectors(pairs):
         v = integers(a.shape[1], 3, complex)
         for vectors in (v, v[:, 0], v.real[:, :2]):
             assert_array_equal(A @ vectors, a @ vectors)
+        assert_array_equal(A.apply_adjoint(a @ v), a.conj().T @ a @ v)
 
 
 @pytest.mark.parametrize("by", ["rows", "columns"])
