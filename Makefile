@@ -20,7 +20,8 @@ CROWDED = $(shell [ $(RANKS) -gt "$$(nproc 2>/dev/null || getconf _NPROCESSORS_O
 # The public matrices that the benchmark and the accuracy table include, if you have them.
 MATRICES ?= $(PSIMPI_SHARED_MATRICES)
 
-.PHONY: run bench accuracy test test-wheels lint clean help
+.PHONY: bench-memory scale-model test-large
+.PHONY: run bench accuracy test test-wheels test-slurm lint clean help
 .NOTPARALLEL:
 
 run: .venv/.installed ## Install wheels into .venv, and run CONFIG on RANKS ranks
@@ -32,17 +33,32 @@ test: .venv-petsc/.installed ## Set up PETSc and SLEPc in .venv-petsc, and run e
 test-wheels: .venv/.installed-dev ## Run the tests that need no PETSc, in .venv
 	.venv/bin/python -m pytest $(ARGS)
 
+test-slurm: .venv/.installed-dev .venv-petsc/.installed ## As root: submit jobs/ to a one-node SLURM
+	bash scripts/test-slurm.sh .venv/bin/python $(ARGS)
+	bash scripts/test-slurm.sh .venv-petsc/bin/python $(ARGS)
+
 bench: .venv/.installed-dev ## Time ours against SciPy on all cores
 	.venv/bin/python drivers/bench.py $(if $(MATRICES),--matrices "$(MATRICES)") $(ARGS)
 
 accuracy: .venv/.installed-dev ## Print our errors and SciPy's against long floats
 	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers/accuracy.py $(if $(MATRICES),"$(MATRICES)")
 
+bench-memory: .venv/.installed-dev ## Measure the peak memory, beside the dry run's figure
+	.venv/bin/python drivers/memory_use.py
+
+scale-model: .venv/.installed-dev ## Count the traffic on 4, 16 and 64 ranks, and project it
+	.venv/bin/python drivers/scale_model.py
+
+test-large: .venv/.installed-dev ## Check a message and files above 2 GiB
+	mkdir -p build
+	.venv/bin/mpiexec -n 2 .venv/bin/python drivers/large_messages.py build
+
 lint: .venv/.installed-dev ## Check style, types and the directions of imports
 	.venv/bin/python -m ruff check .
 	.venv/bin/python -m ruff format --check .
 	.venv/bin/python -m mypy
 	.venv/bin/lint-imports
+	.venv/bin/shellcheck --external-sources .ci/run scripts/*.sh jobs/submit jobs/*.sh jobs/*.sbatch
 
 clean: ## Remove both environments and all that was built; results stay
 	rm -rf .venv .venv-petsc build dist psimpi.egg-info psimpi/dist/*.so

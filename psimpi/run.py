@@ -32,9 +32,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     def work() -> None:
         warnings = match_threads(world)
         # Only now, so that BLAS does not start a thread for every core on every rank.
+        from psimpi.program.dry_run import dry_run
         from psimpi.program.job import run_job
 
-        run_job(world, arguments, started, warnings)
+        if arguments.dry_run:
+            dry_run(world, arguments)
+        else:
+            run_job(world, arguments, started, warnings)
 
     return exit_code_of(work, world)
 

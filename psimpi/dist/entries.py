@@ -38,13 +38,13 @@ def set_diagonal(matrix: DistMatrix, values: Array) -> None:
     matrix.local[i, j] = values[matrix.rows[i]]
 
 
-def rescaled(matrix: DistMatrix, exponents: Array) -> DistMatrix:
-    """Return D⁻¹·matrix·D for D = diag(2^exponents), which rounds nothing."""
+def rescaled(matrix: DistMatrix, rows: Array, cols: Array) -> DistMatrix:
+    """Return the matrix with entry (i, j) times 2^(rows[i] + cols[j]), which rounds nothing."""
     result = matrix.like(matrix.local.copy())
-    cols = np.repeat(exponents[matrix.cols], matrix.dtype.itemsize // 8)
+    across = np.repeat(cols[matrix.cols], matrix.dtype.itemsize // 8)
     for slab in result.slabs():
         parts = result.local[slab].view(float)
-        np.ldexp(parts, cols - exponents[matrix.rows[slab], None], out=parts)
+        np.ldexp(parts, across + rows[matrix.rows[slab], None], out=parts)
     return result
 
 

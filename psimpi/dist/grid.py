@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from numbers import Integral
 from typing import TypeVar
 
 import numpy as np
@@ -11,7 +10,7 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike
 
 from psimpi.dist.agree import on_root
-from psimpi.dist.layout import default_shape
+from psimpi.dist.layout import checked_shape
 from psimpi.errors import InputError
 from psimpi.pieces import Array
 
@@ -25,6 +24,7 @@ class Meter:
     flops: float = 0.0
     bytes_received: int = 0
     messages_received: int = 0
+    reductions: int = 0  # over all ranks, of a number, a few vectors or a table of tiles
 
     def received(self, size: int) -> None:
         """Count one message of `size` bytes."""
@@ -50,7 +50,7 @@ class Grid:
         comm = MPI.COMM_WORLD if comm is None else comm
         self.rank: int = comm.rank
         self.size: int = comm.size
-        self.shape = _checked_shape(shape, comm)
+        self.shape = _agreed_shape(shape, comm)
         self.row, self.col = divmod(self.rank, self.shape[1])
         self.comm: MPI.Intracomm = comm.Dup()
         self.row_comm = MPI.Intracomm(self.comm.Split(self.row, self.col))
@@ -87,6 +87,7 @@ class Grid:
 
     def sum(self, values: Array) -> Array:
         """Add up an array over all ranks, in place. Collective."""
+        self.meter.reductions += 1
         self.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.SUM)
         return values
 
@@ -101,6 +102,7 @@ class Grid:
         processors may round the same formula differently.
         """
         largest = np.array([np.inf if np.isnan(value) else value], float)
+        self.meter.reductions += 1
         self.comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
         return float(largest[0])
 
@@ -146,17 +148,8 @@ def own_grid() -> Grid:
     return default_grid(MPI.COMM_SELF)
 
 
-def _checked_shape(shape: Sequence[int] | None, comm: MPI.Intracomm) -> tuple[int, int]:
-    best = default_shape(comm.size)
-    sides = np.array(best if shape is None else shape, dtype=object).ravel().tolist()
+def _agreed_shape(shape: Sequence[int] | None, comm: MPI.Intracomm) -> tuple[int, int]:
+    sides = None if shape is None else np.array(shape, dtype=object).ravel().tolist()
     if any(other != sides for other in comm.allgather(sides)):
         raise InputError("the ranks ask for different grids; pass the same shape on every rank")
-    if len(sides) != 2 or not all(isinstance(side, Integral) and int(side) > 0 for side in sides):
-        raise InputError(f"the grid is {shape}, but it must be two positive integers")
-    rows, cols = map(int, sides)
-    if rows * cols != comm.size:
-        raise InputError(
-            f"the grid {rows}×{cols} needs {rows * cols} ranks, but this run has {comm.size}; "
-            f"try [{best[0]}, {best[1]}], or leave the grid out"
-        )
-    return rows, cols
+    return checked_shape(sides, comm.size)

@@ -4,9 +4,11 @@ Tile t holds the indices t·block to (t + 1)·block − 1, and lives on process 
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
+from psimpi.errors import InputError
 from psimpi.pieces import Array
 
 
@@ -14,6 +16,24 @@ def default_shape(ranks: int) -> tuple[int, int]:
     """Return the squarest grid of `ranks` processes, with no more rows than columns."""
     rows = max(r for r in range(1, math.isqrt(ranks) + 1) if ranks % r == 0)
     return rows, ranks // rows
+
+
+def checked_shape(sides: Sequence[int] | None, ranks: int) -> tuple[int, int]:
+    """Return the grid that was asked for, or the default; raise InputError if it does not fit."""
+    best = default_shape(ranks)
+    if sides is None:
+        return best
+    if len(sides) != 2 or not all(
+        isinstance(side, int | np.integer) and side > 0 for side in sides
+    ):
+        raise InputError(f"the grid is {sides}, but it must be two positive integers")
+    rows, cols = map(int, sides)
+    if rows * cols != ranks:
+        raise InputError(
+            f"the grid {rows}×{cols} needs {rows * cols} ranks, but this run has {ranks}; "
+            f"try [{best[0]}, {best[1]}], or leave the grid out"
+        )
+    return rows, cols
 
 
 def default_block(n: int, grid_shape: tuple[int, int]) -> int:

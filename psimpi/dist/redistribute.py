@@ -46,6 +46,20 @@ def assemble(
         _deliver(result, piece)
 
 
+def place(matrix: DistMatrix, rectangles: Iterable[tuple[Array, Array, Array]]) -> None:
+    """Set matrix[rows × cols] = values for each such triple, any number a rank. Collective.
+
+    A PsimpiError from one rank's iterable is raised on all.
+    """
+    remaining, nothing = iter(rectangles), np.empty(0, int)
+    while True:
+        with together(matrix.grid.comm):
+            rectangle = next(remaining, None)
+        if not matrix.grid.max(rectangle is not None):
+            return
+        _scatter(matrix, *(rectangle or (nothing, nothing, nothing)))
+
+
 def stripes(matrix: DistMatrix, by: Literal["rows", "columns"] = "rows") -> Iterator[Block]:
     """Deal the matrix out again as stripes of whole rows or whole columns. Collective.
 

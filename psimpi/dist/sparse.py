@@ -36,6 +36,11 @@ def replicated_sparse(matrix: DistMatrix) -> Sparse | None:
     return sparse.csr_array((values, (rows.astype(np.int32), cols.astype(np.int32))), matrix.shape)
 
 
+def abs_sums(a: DistMatrix | Sparse, axis: int) -> Array:
+    """Return the sums of moduli along `axis`, for either form of a matrix. Collective."""
+    return a.abs_sums(axis) if isinstance(a, DistMatrix) else np.asarray(abs(a).sum(axis=axis))
+
+
 def bandwidth(a: Sparse) -> int:
     """Return the largest distance of an entry from the diagonal."""
     entries = a.tocoo()

@@ -21,6 +21,7 @@ from psimpi.pieces import Array
 PANEL_WIDTH = 512  # two passes of OpenBLAS's inner blocking
 _PADDING = 1.1  # zeros that a panel may multiply for the sake of being wider
 _TOO_SMALL_TO_PLAN = 120**3  # BLAS is done with this before the tiles have been looked at
+_MESSAGE_BYTES = 1 << 30  # MPI counts in 32 bits
 _PROGRESS_ROWS = 1024  # MPI moves a pending broadcast only while we call it
 # Adding and subtracting this rounds entries of at most 1 to multiples of 2⁻⁵⁴, so that their
 # products stay clear of single precision's slow subnormal numbers.
@@ -59,8 +60,7 @@ def occupancy(matrix: Operand) -> Array:
             found = np.logical_or.reduceat(used, np.arange(0, used.size, block))
             mine[i, cols.start // block : cols.start // block + found.size] = found
     table[grid.row :: grid.shape[0], grid.col :: grid.shape[1]] = mine
-    grid.comm.Allreduce(MPI.IN_PLACE, table, op=MPI.BOR)
-    return table.astype(bool)
+    return grid.sum(table).astype(bool)
 
 
 def schedule(a: Array, b: Array, block: int, grid_shape: tuple[int, int]) -> list[Panel]:
@@ -81,6 +81,12 @@ def schedule(a: Array, b: Array, block: int, grid_shape: tuple[int, int]) -> lis
         latest[k % period] = len(panels)
         panels.append(Panel((k,), a[:, k], b[k]))
     return panels
+
+
+def buffer_entries(rows: int, cols: int, block: int, grid_shape: tuple[int, int]) -> int:
+    """Return the entries of scratch space that a rank with a rows × cols part needs at most."""
+    sent = 0 if grid_shape == (1, 1) else rows + cols
+    return 2 * sent * max(PANEL_WIDTH, min(block, rows * grid_shape[0]))
 
 
 @dataclass(frozen=True)
@@ -143,10 +149,11 @@ def _start(
         root = panel.tiles[0] % comm.size
         if comm.rank == root:
             _pack(packed, local, ii, jj, scales[side])
-        if comm.size > 1 and packed.size:
-            requests.append(comm.Ibcast(packed, root=root))
+        flat, step = packed.reshape(-1), _MESSAGE_BYTES // packed.itemsize
+        for start in range(0, flat.size if comm.size > 1 else 0, step):
+            requests.append(comm.Ibcast(flat[start : start + step], root=root))
             if comm.rank != root:
-                grid.meter.received(packed.nbytes)
+                grid.meter.received(flat[start : start + step].nbytes)
         return packed
 
     left = send(0, a.local, rows, inner(grid.shape[1]), grid.row_comm)

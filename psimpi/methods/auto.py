@@ -108,8 +108,9 @@ def _one_pass(
     top = 0 if by_solves else ell
 
     def decide() -> dict[str, object]:
-        S = problem.sparse if problem.shortcuts else None
-        return asdict(make_plan(problem.A, S, top, problem.tolerance, exact=exact, extra=extra))
+        plain = problem.sparse is None or not problem.shortcuts
+        form, grid = problem.A if plain else problem.sparse, problem.A.grid
+        return asdict(make_plan(form, grid, top, problem.tolerance, exact=exact, extra=extra))
 
     plan = Plan(**journal.recall("plan", decide))  # type: ignore[arg-type]
     journal.total = plan.scaling + 1 + inverse

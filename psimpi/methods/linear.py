@@ -86,7 +86,10 @@ def psi_from_linear_start(
 ) -> Approximation:
     """Return ψ_ℓ(A), for ℓ ≥ 1. `climb` runs the chain. Collective."""
     c = math.factorial(ell - 1)
-    state = journal.resumed("inversion") or _residual(climb(), ell)
+    state = journal.resumed("inversion")
+    if state is None:
+        state = _residual(climb(), ell)
+        journal.mark("inversion", "residual of the linear start", state)
     R: M = state["residual"]
     pace = pace_for(problem)
 
@@ -112,8 +115,6 @@ def psi_from_linear_start(
     routes = [from_linear, from_adjoint]
     if "adjoint" in state or (abscissa > ell / 2 and "linear" not in state):
         routes.reverse()
-    if len(state) == 1 + ("phi" in state):
-        journal.mark("inversion", "residual of the linear start", state)
     try:
         sigma, found, psi = routes[0]()
     except NotConvergedError:

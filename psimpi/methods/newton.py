@@ -3,14 +3,19 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic
 
+import numpy as np
+
 from psimpi.dist.algebra import I, M
+from psimpi.dist.entries import rescaled
 from psimpi.dist.extended import Extended
 from psimpi.dist.matrix import DistMatrix
 from psimpi.dist.probes import PowerNorms
 from psimpi.errors import NumericalError
 from psimpi.methods.polynomials import GEOMETRIC_DEGREES, geometric_sum
+from psimpi.pieces import Array
 
 UNIT = 2.0**-53
 SINGLE = 2.0**-23  # error of a single-precision product, relative to its factors' norms
@@ -111,13 +116,25 @@ def _next_step(R: DistMatrix, r: float, pace: Pace) -> tuple[int, bool, bool]:
 
 
 def adjoint_start(matrix: M) -> M:
-    """Return Mᴴ/(‖M‖₁‖M‖∞), from which the iteration converges for any regular M. Collective."""
+    """Return a start from which the iteration converges for any regular matrix. Collective.
+
+    It is Nᴴ/(‖N‖₁‖N‖∞) for N, the matrix with its rows and then its columns scaled to one size.
+    The steps needed grow with log cond(N), which that scaling brings near its least.
+    """
     plain = matrix.dense()
-    norms = plain.norm(1), plain.norm()
-    if not 1e-300 < min(norms) <= max(norms) < math.inf:
+    if not 0 < plain.norm() < math.inf:
         raise NotConvergedError
-    start = plain.adjoint() / norms[0] / norms[1]
+    rows = plain.grid.decide(partial(_exponents, plain.abs_sums(1)))
+    plain = rescaled(plain, -rows, 0 * rows)
+    cols = plain.grid.decide(partial(_exponents, plain.abs_sums(0)))
+    plain = rescaled(plain, 0 * cols, -cols)
+    plain = plain.adjoint() / (plain.norm(1) * plain.norm())
+    start = rescaled(plain, -cols, -rows)
     return Extended.of(start) if isinstance(matrix, Extended) else start  # type: ignore[return-value]
+
+
+def _exponents(sums: Array) -> Array:
+    return np.asarray(np.frexp(sums)[1])
 
 
 def invert(matrix: M, start: M, pace: Pace) -> Inverse[M]:

@@ -13,9 +13,10 @@ from scipy import sparse
 from scipy.special import gammaln
 
 from psimpi.dist import powers
+from psimpi.dist.grid import Grid
 from psimpi.dist.matrix import DistMatrix
 from psimpi.dist.probes import PowerNorms
-from psimpi.dist.sparse import Sparse, bandwidth
+from psimpi.dist.sparse import Sparse, abs_sums, bandwidth
 from psimpi.methods.polynomials import polynomial_cost
 from psimpi.pieces import Array
 
@@ -38,30 +39,34 @@ class Plan:
 
 
 def make_plan(
-    A: DistMatrix, S: Sparse | None, ell: int, tolerance: float, *, exact: bool, extra: int = 0
+    A: DistMatrix | Sparse,
+    grid: Grid,
+    ell: int,
+    tolerance: float,
+    *,
+    exact: bool = False,
+    extra: int = 0,
 ) -> Plan:
-    """Measure A, or its sparse copy S, and let rank 0 choose the cheaper seed. Collective.
+    """Measure A, and let rank 0 choose the cheaper seed. Collective.
 
     `ell` is the highest φ in the chain. An `exact` plan is for double-double arithmetic: it
     has no shift, which would round small eigenvalues away, and `extra` more doublings.
     """
-    n, diagonal = A.shape[0], A.diagonal().real
-    shift = 0.0 if exact else A.grid.max(max(-np.sum(diagonal / n), 0.0))
-    if S is None:
-        sums = A.abs_sums(1) - np.abs(A.diagonal()) + np.abs(A.diagonal() + shift)
-    else:
-        sums = abs(S + shift * sparse.identity(n)).sum(axis=1)
-    operator = A if S is None else S
-    sizes = PowerNorms(lambda v: operator @ v + shift * v, n, A.grid.max(sums.max()), A.grid)
+    n, diagonal = A.shape[0], A.diagonal()
+    shift = 0.0 if exact else grid.max(max(-np.sum(diagonal.real / n), 0.0))
+    sums = np.maximum(abs_sums(A, 1) - np.abs(diagonal), 0) + np.abs(diagonal + shift)
+    # The subtraction may have lost entries far below the diagonal's.
+    norm = grid.max((sums + 2.0**-48 * np.abs(diagonal)).max())
+    sizes = PowerNorms(lambda v: A @ v + shift * v, n, norm, grid)
     logs = [sizes[k] for k in range(_PROBED_POWERS + 1)]
 
     def choose() -> Plan:
         cost, plan = _dense_plan(logs, shift, ell, tolerance, extra)
-        if S is None or exact:
+        if isinstance(A, DistMatrix):
             return plan
-        return min(((cost, plan), _sparse_plan(S, ell, tolerance, plan)), key=lambda x: x[0])[1]
+        return min(((cost, plan), _sparse_plan(A, ell, tolerance, plan)), key=lambda x: x[0])[1]
 
-    return A.grid.decide(choose)
+    return grid.decide(choose)
 
 
 def _dense_plan(
@@ -97,15 +102,16 @@ def _sparse_plan(S: Sparse, ell: int, tolerance: float, dense: Plan) -> tuple[fl
     n, band = S.shape[0], max(bandwidth(S), 1)
     shift = max(-float(S.diagonal().real.min()), 0.0)
     moduli = abs(S + shift * sparse.identity(n))
-    radius = float(min(moduli.sum(axis=0).max(), moduli.sum(axis=1).max()))
-    # Without cancellation exp is accurate relative to its value too, but the tolerance is not.
+    by_columns, by_rows = (float(moduli.sum(axis=axis).max()) for axis in (0, 1))
+    radius = min(by_columns, by_rows)
+    # φ_j(B) is as small as 1/‖B‖ on the stiff modes, and ‖·‖∞ may be n times ‖·‖₁.
+    tolerance /= _SPARSE_REACH * (n if by_columns < by_rows else 1)
     s = max(_halvings(radius - shift, _GROWTH), _halvings(max(radius, shift), _SPARSE_REACH))
     k = np.arange(1200)
 
     def seed(s: int) -> tuple[float, Plan]:
         mu, r = math.ldexp(shift, -s), max(math.ldexp(radius, -s), 1e-300)
-        # φ_j(B) is as small as 1/‖B‖ on the stiff modes; ‖·‖∞ is at most n·‖·‖₁.
-        degree = _cut(k * math.log(r) - gammaln(k + 1) - mu, tolerance / (1 + mu))
+        degree = _cut(k * math.log(r) - gammaln(k + 1) - mu, tolerance)
         flops = 2 * S.nnz * degree * min(1, (degree * band + 8) / n) * powers.flop_cost()
         return (ell + 1) * flops / (2 * n * n), Plan(s, mu, degree, True, degree + 1)
 

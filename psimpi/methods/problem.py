@@ -9,11 +9,10 @@ from psimpi.dist.entries import is_triangular, rescaled
 from psimpi.dist.matrix import DistMatrix
 from psimpi.dist.redistribute import permuted
 from psimpi.dist.sparse import Sparse, narrowing_order, replicated_sparse
+from psimpi.methods.balancing import balancing
 from psimpi.methods.journal import Journal
 from psimpi.pieces import Array
 
-_WORTH_BALANCING = 4.0  # the norm must fall by this; less saves at most two doublings
-_SWEEPS = 60
 SHORTCUTS_FROM = 64  # below this order the bookkeeping costs more than the products
 
 
@@ -52,7 +51,7 @@ class Problem:
     def undo(self, X: DistMatrix) -> DistMatrix:
         """Turn a function of A into that function of the user's matrix. Collective."""
         if self.exponents is not None:
-            X = rescaled(X, -self.exponents)
+            X = rescaled(X, self.exponents, -self.exponents)
         return X if self.order is None else permuted(X, np.argsort(self.order))
 
 
@@ -64,7 +63,7 @@ def prepare(A: DistMatrix, journal: Journal, *, shortcuts: bool) -> Problem:
 
     def choose() -> dict[str, Any]:
         order = None if S is None else A.grid.decide(lambda: narrowing_order(S))
-        exponents = _balancing(A, S)
+        exponents = balancing(A if S is None else S, A.grid)
         if order is not None and exponents is not None:
             exponents = exponents[order]
         pairs = ("order", order), ("exponents", exponents)
@@ -78,37 +77,7 @@ def prepare(A: DistMatrix, journal: Journal, *, shortcuts: bool) -> Problem:
     if order is not None:
         A = permuted(A, order)
     if exponents is not None:
-        A = rescaled(A, exponents)
+        A = rescaled(A, -exponents, exponents)
     if S is not None and (order is not None or exponents is not None):
         S = replicated_sparse(A)
     return Problem(A, S, A.norm(), triangular, order, exponents, shortcuts)
-
-
-def _balancing(A: DistMatrix, S: Sparse | None) -> Array | None:
-    """Return exponents that make each row's sum of moduli close to its column's. Collective.
-
-    This is Osborne's iteration with all rows at once, damped so that it cannot swing. As in
-    LAPACK the diagonal counts, so a triangular matrix is scaled only down to its diagonal.
-    """
-    grid, n = A.grid, A.shape[0]
-    rows, cols = (A.abs_sums(axis) if S is None else abs(S).sum(axis=axis) for axis in (1, 0))
-    norm = grid.max(rows.max())
-    if norm <= _WORTH_BALANCING * grid.max(np.abs(A.diagonal()).max()):
-        return None  # no similarity by D changes the diagonal
-    moduli = None
-    exponents = np.zeros(n)
-    for _ in range(_SWEEPS):
-        coupled = (rows > 0) & (cols > 0) & np.isfinite(rows + cols)
-        imbalance = np.log2(np.where(coupled, rows, 1)) - np.log2(np.where(coupled, cols, 1))
-        if grid.max(np.abs(imbalance).max()) < 0.5:
-            break
-        exponents = np.clip(exponents + imbalance / 4, -480, 480)
-        d = np.exp2(exponents)
-        if S is not None:
-            rows, cols = abs(S) @ d / d, (1 / d) @ abs(S) * d
-            continue
-        moduli = A.like(np.abs(A.local)) if moduli is None else moduli
-        rows, cols = moduli.apply(d) / d, moduli.apply_adjoint(1 / d) * d
-    if grid.max(rows.max()) * _WORTH_BALANCING >= norm:
-        return None
-    return grid.decide(lambda: np.rint(exponents).astype(np.int32))

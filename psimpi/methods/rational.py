@@ -17,7 +17,7 @@ from psimpi.dist.algebra import combine
 from psimpi.dist.lowrank import compress
 from psimpi.dist.matrix import DistMatrix
 from psimpi.dist.resolvents import factored, factors_fit, inverse_norm, resolvent_sums
-from psimpi.dist.sparse import Sparse
+from psimpi.dist.sparse import Sparse, abs_sums
 from psimpi.methods.chain import GrowthError, Phis
 from psimpi.methods.estimate import phi_error
 from psimpi.methods.journal import Journal
@@ -31,16 +31,20 @@ _STIFF = 2.0**10  # below this norm few modes decay, so exp cannot have small ra
 
 
 def suits(problem: Problem, ell: int) -> bool:
-    """Say whether the rational start applies. Collective.
+    """Say whether the rational start applies to a problem. Collective."""
+    S, grid = problem.sparse, problem.A.grid
+    if S is None or not problem.shortcuts or problem.spread > 1:
+        return False
+    return grid.decide(lambda: applies(S, ell, grid.size))
+
+
+def applies(S: Sparse, ell: int, ranks: int) -> bool:
+    """Say whether the start is safe and pays, for a well-scaled sparse matrix.
 
     T's roots lie in |z| ≤ ℓ − 1, so ℓ·‖A⁻¹‖ ≤ 1 keeps every solve well away from singular.
     """
-    S, grid = problem.sparse, problem.A.grid
-    if S is None or not problem.shortcuts or problem.spread > 1 or ell > _MOST_ELL:
-        return False
-    return problem.norm >= _STIFF and grid.decide(
-        lambda: factors_fit(S, grid.size) and ell * inverse_norm(S) <= 1
-    )
+    stiff = abs_sums(S, 1).max() >= _STIFF
+    return bool(ell <= _MOST_ELL and stiff and factors_fit(S, ranks) and ell * inverse_norm(S) <= 1)
 
 
 def exp_vanishes(S: Sparse, tolerance: float) -> bool:
@@ -83,7 +87,7 @@ def psi_from_rational_start(
     exp_norm = U.norm() if V is None else journal.levels[-1].exp_norm or 0.0
     # With the residual U·W, (I − U·W)⁻¹ = I + U·(I − W·U)⁻¹·W.
     if V is None:
-        R = U if Tinv is None else U @ Tinv
+        R = U = U if Tinv is None else U @ Tinv  # which frees exp(A)
     else:
         W = V if Tinv is None else V @ Tinv
         R = W @ U

@@ -8,7 +8,7 @@ from typing import NoReturn
 from psimpi import __version__
 from psimpi.errors import InputError
 
-_USAGE = "[mpiexec -n P] psimpi CONFIG [KEY=VALUE ...]"
+_USAGE = "[mpiexec -n P] psimpi CONFIG [KEY=VALUE ...] [--dry-run]"
 _DESCRIPTION = """\
 Compute psi_l(A), the inverse of the matrix function phi_l(A), or phi_l(A) itself,
 on any number of MPI ranks. The result and report.json go to output.directory."""
@@ -16,11 +16,13 @@ _EPILOG = """\
 examples:
   mpiexec -n 4 psimpi config.yaml
   psimpi config.yaml matrix.n=256 method=paper output.format=mat
+  psimpi config.yaml --dry-run --ranks 64 --ranks-per-node 32
 
 exit codes:
   0  done
   2  bad input, or a stated limit
   3  numerical failure: a pole of psi, or an overflow
+  75 stopped by a signal, with a checkpoint written: the same command resumes
 
 docs/config.md lists the keys."""
 
@@ -31,6 +33,9 @@ class Arguments:
 
     config: str
     overrides: tuple[str, ...]
+    dry_run: bool = False
+    ranks: int | None = None
+    ranks_per_node: int | None = None
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,11 @@ def parse(argv: Sequence[str] | None) -> Arguments | Answer:
     )
     parser.add_argument("-h", "--help", action="store_true", help="show this help")
     parser.add_argument("--version", action="store_true", help="show the version")
+    parser.add_argument(
+        "--dry-run", action="store_true", help="print the plan, the grid and the memory, and stop"
+    )
+    parser.add_argument("--ranks", type=int, metavar="P", help="ask a dry run about P ranks")
+    parser.add_argument("--ranks-per-node", type=int, metavar="K", help="with K on each node")
     given = parser.parse_intermixed_args(argv)
     if given.help:
         return Answer(parser.format_help().rstrip())
@@ -69,4 +79,13 @@ def parse(argv: Sequence[str] | None) -> Arguments | Answer:
         return Answer(f"psimpi {__version__}")
     if given.config is None:
         parser.error("no config file is given")
-    return Arguments(given.config, tuple(given.overrides))
+    for flag, count in (("--ranks", given.ranks), ("--ranks-per-node", given.ranks_per_node)):
+        if count is not None and not given.dry_run:
+            parser.error(
+                f"{flag} goes with --dry-run: a real run has the ranks that mpiexec starts"
+            )
+        if count is not None and not 1 <= count < 2**31:
+            parser.error(f"{flag} is {count}, but it must be a positive number of ranks")
+    return Arguments(
+        given.config, tuple(given.overrides), given.dry_run, given.ranks, given.ranks_per_node
+    )

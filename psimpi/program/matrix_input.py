@@ -1,8 +1,9 @@
 """From the config's `matrix` section to a distributed matrix, its size known before it is built."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -15,17 +16,23 @@ from psimpi.dist.redistribute import assemble
 from psimpi.errors import InputError
 from psimpi.io.reading import open_matrix
 from psimpi.operators.assembly import operator_matrix
+from psimpi.operators.stencils import STENCILS
+from psimpi.pieces import Piece
 
 
 @dataclass(frozen=True)
 class MatrixInput:
-    """A square matrix that has not been loaded yet. `build` also names its assembler."""
+    """A square matrix that has not been loaded yet. `build` also names its assembler.
+
+    `pieces` yields the unscaled matrix to one process, without PETSc or a dense copy.
+    """
 
     name: str
     n: int
     is_complex: bool
     scale: float
     build: Callable[[Grid, int | None], tuple[DistMatrix, str]]
+    pieces: Callable[[], Iterable[Piece]]
 
     @property
     def itemsize(self) -> int:
@@ -56,9 +63,8 @@ def describe_matrix(comm: MPI.Intracomm, settings: Matrix) -> MatrixInput:
     # The config holds one source or the other.
     assert name is not None
     assert n is not None
-    return MatrixInput(
-        name, n, False, settings.scale, lambda grid, block: operator_matrix(name, n, grid, block)
-    )
+    build = partial(operator_matrix, name, n)
+    return MatrixInput(name, n, False, settings.scale, build, lambda: [STENCILS[name](n, range(n))])
 
 
 def _from_file(comm: MPI.Intracomm, path: str, settings: Matrix) -> MatrixInput:
@@ -74,7 +80,8 @@ def _from_file(comm: MPI.Intracomm, path: str, settings: Matrix) -> MatrixInput:
         pieces = source.pieces(grid.rank, grid.size)
         return assemble((rows, cols), source.dtype, pieces, grid, block), "file"
 
-    return MatrixInput(path, rows, source.dtype.kind == "c", settings.scale, build)
+    is_complex = source.dtype.kind == "c"
+    return MatrixInput(path, rows, is_complex, settings.scale, build, partial(source.pieces, 0, 1))
 
 
 def _largest_part(a: DistMatrix) -> float:

@@ -81,7 +81,7 @@ def test_permuting_and_rescaling(monkeypatch):
         A = DistMatrix.from_numpy(a, grid, 2)
         assert_array_equal(whole(redistribute.permuted(A, order)), a[order][:, order])
         assert_array_equal(
-            whole(entries.rescaled(A, order)), a * 2.0**order / 2.0 ** order[:, None]
+            whole(entries.rescaled(A, -order, order)), a * 2.0**order / 2.0 ** order[:, None]
         )
 
 

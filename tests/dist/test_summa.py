@@ -39,6 +39,7 @@ def test_the_product_equals_numpys(m, k, n, block, kinds):
 def test_many_panels_and_sliced_updates(monkeypatch):
     monkeypatch.setattr(summa, "PANEL_WIDTH", 16)
     monkeypatch.setattr(summa, "_PROGRESS_ROWS", 7)
+    monkeypatch.setattr(summa, "_MESSAGE_BYTES", 5000)
     a, b = integers(150, 301), integers(301, 170)
     for grid in grids():
         A, B = (DistMatrix.from_numpy(x, grid, 8) for x in (a, b))

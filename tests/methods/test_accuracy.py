@@ -71,6 +71,11 @@ def test_a_growing_mode_does_not_swamp_the_others():
     assert relative_error(value, long_psi(a, 1)) <= min(1e-10, 100 * report.error_estimate)
 
 
+@pytest.mark.parametrize("a", [[[300, 1], [0, -1]], [[-1, 1], [0, 300]], [[-5, 0], [0, 650]]])
+def test_a_fast_growing_mode_of_a_triangular_matrix(a):
+    assert relative_error(psimpi.psi(a, 2), long_psi(a, 2)) <= 1e-10
+
+
 def test_close_to_a_pole_the_value_is_right_and_called_sensitive():
     a = 2 * math.pi * (1 + 1e-11) * np.array([[0, 1], [-1, 0]])
     with pytest.warns(psimpi.AccuracyWarning, match="pole"):

@@ -1,0 +1,58 @@
+"""Check a SUMMA panel and result files above 2 GiB: mpiexec -n 2 python large_messages.py DIR.
+
+It needs about 14 GB of memory and 4 GB in DIR.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import psimpi
+from psimpi.dist.redistribute import assemble
+from psimpi.io.reading import open_matrix
+from psimpi.io.writing import write_matrix
+
+N = 16_500  # 8·N² bytes pass 2³¹
+
+
+def numbered(grid: psimpi.Grid, block: int) -> psimpi.DistMatrix:
+    """Return the matrix with the entries i + 2j."""
+    A = psimpi.DistMatrix.zeros((N, N), float, grid, block)
+    np.add(A.rows[:, None], 2.0 * A.cols, out=A.local)
+    return A
+
+
+def require(grid: psimpi.Grid, what: str, *, right: bool) -> None:
+    """Report a check, and end all ranks if it failed on any."""
+    if grid.max(not right):
+        sys.exit(f"{what}: WRONG")
+    if grid.rank == 0:
+        print(f"{what}: right", flush=True)
+
+
+def main(directory: Path) -> None:
+    """Send the whole matrix as one panel; then write it on one grid and read it on another."""
+    with psimpi.Grid(shape=(1, 2)) as wide, psimpi.Grid(shape=(2, 1)) as tall:
+        # One tile a rank: rank 1 needs all of A for the last column of the product.
+        B = psimpi.DistMatrix.zeros((N, N + 1), float, wide, N)
+        B.local[...] = wide.col
+        product = numbered(wide, N) @ B
+        sums = wide.col * N * (product.rows[:, None] + N - 1.0)
+        require(wide, "a panel above 2 GiB", right=bool((product.local == sums).all()))
+        del B, product
+        wide.drop_buffers()
+
+        for form in ("npy", "mat", "petsc"):
+            path = directory / f"large.{form}"
+            write_matrix(numbered(wide, 100), path, form)
+            source = tall.decide(lambda: open_matrix(str(path)))  # noqa: B023
+            read = assemble(source.shape, float, source.pieces(tall.rank, 2), tall, 77)
+            right = np.array_equal(read.local, numbered(tall, 77).local)
+            require(tall, f"a {form} file above 2 GiB", right=right)
+            del read
+            tall.decide(path.unlink)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

@@ -1,0 +1,27 @@
+"""Count what each rank computes and receives for ψ₂: mpiexec -n P python traffic.py WORKLOAD N."""
+
+import json
+import sys
+from dataclasses import asdict
+
+import psimpi
+import workloads
+from psimpi.dist.grid import Meter
+
+
+def main(name: str, n: int) -> None:
+    """Print every rank's counts as JSON: of one dense product, and of the whole computation."""
+    A = psimpi.DistMatrix.from_numpy(workloads.build(name, n))
+    grid = A.grid
+    full = A.like(A.local + 1)
+    grid.meter = product = Meter()
+    full @ full
+    grid.meter = run = Meter()
+    report = psimpi.psi(A, 2, report=True)[1]
+    counts = grid.comm.gather({"product": asdict(product), "run": asdict(run)})
+    if grid.rank == 0:
+        print(json.dumps({"products": report.products, "block": A.block, "ranks": counts}))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], int(sys.argv[2]))

@@ -1,0 +1,93 @@
+"""`--dry-run`: the plan, the grid and the memory of a run, without making a dense matrix."""
+
+import socket
+
+import numpy as np
+from mpi4py import MPI
+from scipy import sparse
+
+from psimpi.config import Config, load
+from psimpi.dist import layout, summa
+from psimpi.dist.agree import on_root
+from psimpi.dist.sparse import ENTRIES_PER_ROW, Sparse
+from psimpi.errors import InputError
+from psimpi.memory import WORKSPACE_BYTES, peak_resident_bytes
+from psimpi.methods.footprint import matrices_held
+from psimpi.methods.preview import preview
+from psimpi.pieces import Block, Entries, Piece
+from psimpi.program.arguments import Arguments
+from psimpi.program.console import Console
+from psimpi.program.job import task_of
+from psimpi.program.matrix_input import MatrixInput, describe_matrix
+from psimpi.sizes import spell_bytes
+
+_READ_BYTES = 1 << 30  # of a dense matrix; a login node is no place to read more
+_LARGEST_ORDER = 10**7  # 800 TB a matrix
+
+
+def dry_run(world: MPI.Intracomm, arguments: Arguments) -> None:
+    """Print what the run would do on these ranks, or on as many as are asked about. Collective."""
+    config = on_root(world, lambda: load(arguments.config, arguments.overrides))
+    matrix = describe_matrix(world, config.matrix)
+    ranks, nodes = arguments.ranks or world.size, world.allgather(socket.gethostname())
+    crowd = arguments.ranks or max(map(nodes.count, set(nodes)))
+    per_node = min(arguments.ranks_per_node or crowd, ranks)
+    text = on_root(world, lambda: _describe(config, matrix, ranks, per_node))
+    Console(speaks=world.rank == 0).say(text)
+
+
+def _describe(config: Config, matrix: MatrixInput, ranks: int, per_node: int) -> str:
+    task, n, program = task_of(config), matrix.n, peak_resident_bytes()
+    shape = layout.checked_shape(config.layout.grid, ranks)
+    block = config.layout.block or layout.default_block(n, shape)
+    with np.errstate(all="ignore"):
+        foreseen = preview(*_outline(matrix), task, ranks)
+    rows, cols = (layout.local_count(n, block, 0, parts) for parts in shape)
+
+    def memory(matrices: float) -> str:
+        entries = matrices * rows * cols + summa.buffer_entries(rows, cols, block, shape)
+        size = program + WORKSPACE_BYTES + entries * matrix.itemsize
+        return f"{spell_bytes(size)} a rank, {spell_bytes(size * per_node)} a node"
+
+    return "\n".join(
+        [
+            f"{task.function}_{task.ell} of {matrix.name}: n = {n}, method {task.method}",
+            f"plan:    {foreseen.steps}",
+            f"grid:    {shape[0]}x{shape[1]} ranks, block {block}, {per_node} ranks a node",
+            f"memory:  {memory(foreseen.matrices)}",
+            f"request: {memory(max(matrices_held(task), foreseen.matrices))}",
+            "A run starts only with room for the last figure, which does not count on shortcuts.",
+        ]
+    )
+
+
+def _outline(matrix: MatrixInput) -> tuple[Sparse | None, float | None]:
+    """Return the scaled matrix if it is sparse, and its ∞-norm unless that takes long."""
+    n = matrix.n
+    if n > _LARGEST_ORDER:
+        size = spell_bytes(n * n * matrix.itemsize)
+        raise InputError(f"one dense matrix of order {n} takes {size}, which no cluster holds")
+    kept: list[Entries] = []
+    sums, count = np.zeros(n), 0
+    for piece in matrix.pieces():
+        entries = _entries(piece)
+        sums += np.bincount(entries.rows, np.abs(entries.values), n)
+        count += len(entries.values)
+        kept = [*kept, entries] if count <= ENTRIES_PER_ROW * n else []
+        if not kept and count * matrix.itemsize > _READ_BYTES:
+            return None, None
+    norm = abs(matrix.scale) * float(sums.max(initial=0))
+    if not np.isfinite(norm):
+        raise InputError(f"{matrix.name}, times matrix.scale, has entries that are not finite")
+    if not kept:
+        return None, norm
+    rows, cols, values = map(np.concatenate, zip(*kept, strict=True))
+    indices = rows.astype(np.int32), cols.astype(np.int32)
+    return sparse.csr_array((matrix.scale * values, indices), (n, n)), norm
+
+
+def _entries(piece: Piece) -> Entries:
+    if not isinstance(piece, Block):
+        return piece
+    i, j = np.nonzero(piece.values)
+    return Entries(i + piece.row, j + piece.col, piece.values[i, j])
