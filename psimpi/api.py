@@ -81,7 +81,7 @@ def compute(
     if not a.norm() < _LARGEST_NORM:
         raise _not_finite(a)
     doubt = None
-    if task.method == "paper" and task.function == "psi" and task.ell > 0 and resume is None:
+    if task.method == "paper" and task.function == "psi" and task.ell > 0:
         doubt = require_left_half_plane(a)
 
     def may_extend() -> bool:

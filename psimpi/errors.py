@@ -19,5 +19,11 @@ class NumericalError(PsimpiError, ArithmeticError):
     exit_code = 3
 
 
+class Stopped(PsimpiError):  # noqa: N818 (nothing has gone wrong)
+    """A signal stopped the run, and the same command resumes it."""
+
+    exit_code = 75  # EX_TEMPFAIL in sysexits.h
+
+
 class AccuracyWarning(RuntimeWarning):
     """The estimated error of a result is above 1e-8, or an assumption is in doubt."""

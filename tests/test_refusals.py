@@ -77,7 +77,9 @@ CASES = {
     "too large": Case(2, r"needs about .* PB.*nodes would do", FROM_A1, None, ("matrix.n=1e7",)),
     "too large a file": Case(2, "nodes would do", data=COORDINATE + b"9999999 9999999 1\n1 1 1\n"),
     "unwritable": Case(2, "cannot write", FROM_A1, None, ("output.directory=config.yaml/out",)),
-    "checkpoint": Case(2, "not available", FROM_A1 + "checkpoint: {directory: saved}\n"),
+    "unwritable checkpoint": Case(
+        2, "cannot write a checkpoint", FROM_A1, None, ("checkpoint.directory=config.yaml/saved",)
+    ),
 }
 COMMANDS = CASES | {"unknown flag": Case(2, "--fast", FROM_A1, None, ("--fast",))}
 KINDS = [

@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,17 +12,20 @@ from psimpi.errors import InputError
 
 LOCK_NAME = ".psimpi-lock"
 
+# A launcher may return while the ranks that it killed are still dying, and the next job start.
+_SECONDS_TO_LET_GO = 2.0
+
 # What Lustre mounted without `flock`, and NFS without its lock daemon, answer.
 _NO_LOCKS = {errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP}
 
 
 @contextmanager
-def locked(directory: Path) -> Iterator[bool]:
+def locked(directory: Path, name: str = LOCK_NAME) -> Iterator[bool]:
     """Hold `directory`, or raise InputError if another process does. Call it on one rank.
 
-    Yields False, and holds nothing, on a file system that has no locks.
+    The lock is the file `name`. Yields False, and holds nothing, on a file system without locks.
     """
-    path = directory / LOCK_NAME
+    path = directory / name
     while True:
         with path.open("ab") as file:
             held = _try_lock(file.fileno(), directory)
@@ -37,18 +41,23 @@ def locked(directory: Path) -> Iterator[bool]:
 
 
 def _try_lock(descriptor: int, directory: Path) -> bool:
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise InputError(
-            f"another psimpi job is using {directory}; wait for it to end, "
-            "or choose another directory"
-        ) from None
-    except OSError as error:
-        if error.errno in _NO_LOCKS:
-            return False
-        raise
-    return True
+    deadline = time.monotonic() + _SECONDS_TO_LET_GO
+    while True:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            if time.monotonic() >= deadline:
+                raise InputError(
+                    f"another psimpi job is using {directory}; wait for it to end, "
+                    "or choose another directory"
+                ) from None
+            time.sleep(0.02)
+        except OSError as error:
+            if error.errno in _NO_LOCKS:
+                return False
+            raise
+        else:
+            return True
 
 
 def _is_at(descriptor: int, path: Path) -> bool:

@@ -69,7 +69,7 @@ class Output:
             staged.replace(report)
         except OSError as error:
             raise write_failure(self.result, error) from None
-        _flush_names(self.result.parent)
+        flush_names(self.result.parent)
 
 
 @contextmanager
@@ -113,8 +113,9 @@ def _prepare(result: Path, cleanup: ExitStack) -> tuple[Path, tuple[str, ...]]:
     return staging, warnings
 
 
-def _flush_names(directory: Path) -> None:
-    # Not every file system can sync a directory, and the files are in place by now.
+def flush_names(directory: Path) -> None:
+    """Bring the names in `directory` to the disk, where that can be done."""
+    # Not every file system can sync a directory.
     with suppress(OSError):
         descriptor = os.open(directory, os.O_RDONLY)
         try:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from mpi4py import MPI
 
 from psimpi.errors import InputError, PsimpiError
+from psimpi.program import signals
 from psimpi.program.console import Console
 
 _EXIT_UNEXPECTED = 1
@@ -19,6 +20,7 @@ _SECONDS_TO_MEET = 30.0
 _SECONDS_TO_FORWARD = 0.25
 
 
+@signals.deferred()
 def exit_code_of(work: Callable[[], None], world: MPI.Intracomm) -> int:
     """Run `work` and return the exit code, or abort the job if the ranks part ways. Collective."""
     # A communicator of its own, where no collective that `work` left unfinished can match.

@@ -10,12 +10,12 @@ from psimpi.config import Config, load
 from psimpi.dist.agree import on_root
 from psimpi.dist.grid import Grid
 from psimpi.dist.matrix import DistMatrix
-from psimpi.errors import InputError
 from psimpi.io.output import claim_output
 from psimpi.memory import require_room
 from psimpi.methods.footprint import matrices_held
-from psimpi.methods.task import Outcome, Task
+from psimpi.methods.task import Outcome, Progress, Snapshot, Task
 from psimpi.program.arguments import Arguments
+from psimpi.program.checkpointing import Keeper, keep_checkpoints
 from psimpi.program.console import Console
 from psimpi.program.matrix_input import describe_matrix
 from psimpi.program.progress import show_progress
@@ -33,16 +33,20 @@ def run_job(
     """
     console = Console(speaks=world.rank == 0)
     config = on_root(world, lambda: load(arguments.config, arguments.overrides))
-    task = _task_of(config)
-    with Grid(world, config.layout.grid) as grid:
+    task = task_of(config)
+    with (
+        Grid(world, config.layout.grid) as grid,
+        keep_checkpoints(grid, config.checkpoint, task) as keeper,
+    ):
         matrix = describe_matrix(grid.comm, config.matrix)
         require_room(grid.comm, matrix.n, matrix.itemsize, matrices_held(task))
         directory = Path(config.output.directory)
         with claim_output(grid.comm, directory, config.output.format) as output:
             output.require_space((matrix.n, matrix.n), matrix.is_complex)
             a, assembler = matrix.load(grid, config.layout.block)
-            console.say(_opening(task, matrix.name, a))
-            result, outcome, computing = _compute(a, task, console)
+            resume = keeper.resume(a)
+            console.say(_opening(task, matrix.name, a, resume))
+            result, outcome, computing = _compute(a, task, resume, keeper, console)
             output.stage(result)
             report = Report.collect(
                 task,
@@ -50,17 +54,18 @@ def run_job(
                 result,
                 Seconds(compute=computing, total=time.perf_counter() - started),
                 assembler=assembler,
-                warnings=warnings + output.warnings,
+                resumed_from=None if resume is None else resume.step,
+                warnings=warnings + output.warnings + keeper.warnings,
             )
             output.publish(report.to_json())
+        keeper.finish()
     for warning in report.warnings:
         console.warn(warning)
     console.say(_summary(report, output.result))
 
 
-def _task_of(config: Config) -> Task:
-    if config.checkpoint is not None:
-        raise InputError("checkpoint is not available in this version; remove the key")
+def task_of(config: Config) -> Task:
+    """Return what the config asks of the methods."""
     return Task(
         function=config.function,
         ell=config.ell,
@@ -72,21 +77,29 @@ def _task_of(config: Config) -> Task:
     )
 
 
-def _compute(a: DistMatrix, task: Task, console: Console) -> tuple[DistMatrix, Outcome, float]:
+def _compute(
+    a: DistMatrix, task: Task, resume: Snapshot | None, keeper: Keeper, console: Console
+) -> tuple[DistMatrix, Outcome, float]:
     comm = a.grid.comm
-    with show_progress(console, on_root(comm, terminal_columns)) as watch:
+    with show_progress(console, on_root(comm, terminal_columns)) as show:
+
+        def watch(progress: Progress) -> None:
+            show(progress)
+            keeper.watch(progress)
+
         comm.Barrier()
         began = time.perf_counter()
-        result, outcome = api.compute(a, task, watch)
+        result, outcome = api.compute(a, task, watch, resume)
         comm.Barrier()
         return result, outcome, time.perf_counter() - began
 
 
-def _opening(task: Task, name: str, a: DistMatrix) -> str:
+def _opening(task: Task, name: str, a: DistMatrix, resume: Snapshot | None) -> str:
     rows, cols = a.grid.shape
     return (
         f"{task.function}_{task.ell} of {name}: n = {a.shape[0]}, method {task.method}, "
         f"{rows}x{cols} grid of ranks, block {a.block}"
+        + ("" if resume is None else f", resumed from step {resume.step}")
     )
 
 

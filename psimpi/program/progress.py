@@ -24,14 +24,19 @@ def show_progress(console: Console, columns: int | None) -> AbstractContextManag
 def _lines(console: Console) -> Iterator[Watcher]:
     started = time.perf_counter()
     printed_at: dict[tuple[int, str], float] = {}
+    total = 0
 
     def watch(step: Progress) -> None:
+        nonlocal total
+        total = step.total
         elapsed, key = time.perf_counter() - started, (step.done, step.label)
         if key not in printed_at or elapsed - printed_at[key] > _SECONDS_BETWEEN_REPEATS:
             printed_at[key] = elapsed
             console.say(f"[{step.done}/{step.total}] {elapsed:.1f} s  {step.label}")
 
     yield watch
+    if total:  # a method's last steps have nothing to save, so it does not announce them
+        console.say(f"[{total}/{total}] {time.perf_counter() - started:.1f} s  done")
 
 
 @contextmanager

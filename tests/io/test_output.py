@@ -12,6 +12,7 @@ from launching import started
 from psimpi.dist.grid import own_grid
 from psimpi.dist.matrix import DistMatrix
 from psimpi.errors import InputError, NumericalError
+from psimpi.io import locking
 from psimpi.io.output import claim_output
 from shared_directory import contents, shared_directory
 
@@ -77,7 +78,8 @@ def test_results_get_the_permissions_of_any_new_file(tmp_path):
     assert len({path.stat().st_mode for path in tmp_path.iterdir()}) == 1
 
 
-def test_a_second_job_is_kept_out_until_the_first_is_killed(tmp_path):
+def test_a_second_job_is_kept_out_until_the_first_is_killed(tmp_path, monkeypatch):
+    monkeypatch.setattr(locking, "_SECONDS_TO_LET_GO", 0)
     with started(None, ["-c", HOLDER, tmp_path]) as holder:
         assert holder.stdout.readline() == "claimed\n"
         held = contents(tmp_path)
