@@ -11,6 +11,7 @@ from fractions import Fraction
 import numpy as np
 
 from psimpi.dist.algebra import Algebra, Scalar
+from psimpi.dist.entries import rescaled
 from psimpi.dist.matrix import DistMatrix
 from psimpi.pieces import Array
 
@@ -19,7 +20,7 @@ _HEAD = np.uint64(0xFFFF_FFFF_F800_0000)  # the sign, the exponent and 26 bits
 
 @dataclass(frozen=True)
 class Extended(Algebra):
-    """The matrix high + low, where low lies below high's last digit. Scalars must be real."""
+    """The square matrix high + low, where low lies below high's last digit. Scalars must be real."""
 
     high: DistMatrix
     low: DistMatrix
@@ -59,7 +60,13 @@ class Extended(Algebra):
         del rough
         # A sum of 2n products of two such integers, or twice that many, fits a double exactly.
         bits = (51 - self.high.shape[1].bit_length()) // 2
-        a1, a2, a3 = self._slices(1, bits)
+        # Slices are cut relative to a whole row or column, so small entries of a graded matrix
+        # would gain nothing. (A·D)·(D⁻¹·B) with this D evens out the terms of each sum.
+        across, down = self.high.abs_sums(0), other.high.abs_sums(1)
+        inner = np.where((across > 0) & (down > 0), np.frexp(down)[1] - np.frexp(across)[1], 0) // 2
+        inner = self.high.grid.decide(lambda: inner)
+        a1, a2, a3 = self._rescaled(0 * inner, inner)._slices(1, bits)
+        other = other._rescaled(-inner, 0 * inner)
         b1, b2, b3 = other._slices(0, bits)
         tail = a1.times(b3, onto=a2.times(b2 + b3, onto=a3 @ other.high))
         high, low = _two_sum((a1 @ b1).local, a1.times(b2, onto=a2 @ b1).local)
@@ -70,6 +77,9 @@ class Extended(Algebra):
     def dense(self) -> DistMatrix:
         """Return the matrix rounded to double."""
         return self.high
+
+    def _rescaled(self, rows: Array, cols: Array) -> "Extended":
+        return Extended(rescaled(self.high, rows, cols), rescaled(self.low, rows, cols))
 
     def _slices(self, axis: int, bits: int) -> tuple[DistMatrix, DistMatrix, DistMatrix]:
         """Cut each row (axis 1) or column into two slices of `bits` bits and a remainder."""

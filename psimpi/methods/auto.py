@@ -48,18 +48,19 @@ def auto(
     while True:
         turn = journal.notes["extended"]
         try:
-            value = _one_pass(Extended.of(problem.A), problem, task, journal, turn - 1).value
+            found = _one_pass(Extended.of(problem.A), problem, task, journal, turn - 1)
         except NotConvergedError:
             raise _pole(task) from None
-        sensitivity = _pole_sensitivity(value, problem, task)
-        value = problem.undo(value)
+        sensitivity = _pole_sensitivity(found.value, problem, task)
+        value, noise = problem.undo(found.value), found.noise
+        del found
         gap = math.inf
         if journal.earlier is not None:
             gap = _relative((value - journal.earlier).norm(), value)
-        if sensitivity > _AT_POLE or (turn == 2 and gap >= _NO_DIGIT):
+        if sensitivity > _AT_POLE or noise >= _NO_DIGIT or (turn == 2 and gap >= _NO_DIGIT):
             raise _pole(task) if task.function == "psi" else _hopeless(task)
         if gap < _NO_DIGIT:
-            return value, UNIT + sensitivity + gap * (_CERTAIN_GAIN if turn == 1 else 1)
+            return value, UNIT + sensitivity + noise + gap * (_CERTAIN_GAIN if turn == 1 else 1)
         journal.earlier = value
         journal.begin_again(extended=2)
 
@@ -141,7 +142,7 @@ def _relative(error: float, value: DistMatrix) -> float:
 def _pole(task: Task) -> NumericalError:
     return NumericalError(
         f"φ_{task.ell}(A) is singular to working precision: an eigenvalue of A lies at a pole of "
-        f"ψ_{task.ell}, or so far to the right that exp(A) swamps the others; scale A differently"
+        f"ψ_{task.ell}, or exp(A) grows so much that it swamps the rest; scale A differently"
     )
 
 

@@ -21,4 +21,4 @@ def matrices_held(task: Task) -> float:
     # in single precision, and the two more are the input and its balanced or reordered copy.
     double = 2 + max(MOST_POWERS + 2.5, task.ell + 3.5, 7.5 * inverts)
     # Two doubles an entry, six slices with their partial products, and the earlier result.
-    return 2 * double + 14 if task.precision == "extended" else double
+    return 2 * double + 16 if task.precision == "extended" else double

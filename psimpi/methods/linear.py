@@ -27,6 +27,8 @@ from psimpi.methods.newton import (
     NotConvergedError,
     Pace,
     adjoint_start,
+    diagonal_start,
+    invert,
     newton_schulz,
 )
 from psimpi.methods.problem import Problem
@@ -35,10 +37,14 @@ from psimpi.methods.task import Level
 
 @dataclass(frozen=True)
 class Approximation:
-    """A computed matrix, and an estimate of its absolute error in the ∞-norm."""
+    """A computed matrix, and an estimate of its absolute error in the ∞-norm, had it been in double.
+
+    `noise` is the relative error that the inversion was seen to leave, in the arithmetic used.
+    """
 
     value: DistMatrix
     error: float
+    noise: float = 0.0
 
 
 def pace_for(problem: Problem) -> Pace:
@@ -122,20 +128,36 @@ def psi_from_linear_start(
     if len(routes) == 1:
         sigma, found, psi = routes[0]()
 
-    value, linear = psi.dense(), routes[0] is from_linear
-    inverse, norm = found.value.norm(), value.norm()
-    kind = "linear start" if linear else "adjoint start"
-    residuals, updates, noise = found.residuals, found.updates, found.noise
+    kind = "linear start" if routes[0] is from_linear else "adjoint start"
+    inverse, norm, start = found.value.norm(), psi.norm(), c * (sigma + problem.norm)
+    noise = found.noise + pace.unit * start * inverse / max(norm, math.ulp(0))
+    found = replace(found, value=psi, noise=noise)
+    if c * inverse > 4 * norm and "phi" in state:
+        # X₀⁻¹ is large, as it is for a very non-normal A, and so X₀·(I − R)⁻¹ has cancelled.
+        kind, found = f"{kind}, corrected on φ", _corrected(state["phi"], found, pace.unit)
+    value, noise = found.value.dense(), found.noise
+    norm = value.norm()
+    last = Level(scaling, kind, psi_norm=norm, residuals=found.residuals, updates=found.updates)
+    journal.levels.append(last)
     del found, psi
-    journal.levels.append(Level(scaling, kind, psi_norm=norm, residuals=residuals, updates=updates))
 
     # ψR = ψ − X₀, so the chain's relative error in R costs that much of ψ − X₀, not of ψ.
     remainder = combine([(1, value), (c, A.dense())], -c * sigma).norm()
     below, top = (phi_error(journal.levels, scaling, problem.norm, j) for j in (ell - 1, ell))
     size = R.norm()
     relative = c * (below + sigma * top) / size if size > 64 * UNIT else 0.0
-    local = 2 * UNIT * inverse * (norm * (1 + size) + c * (sigma + problem.norm))
-    return Approximation(value, remainder * inverse * relative + local + noise * norm)
+    local = 2 * UNIT * inverse * norm * (1 + size)
+    return Approximation(value, remainder * inverse * relative + local + noise * norm, noise)
+
+
+def _corrected(phi: M, psi: Inverse[M], unit: float) -> Inverse[M]:
+    """Go on with Newton–Schulz on φ itself, and return the better of the two inverses."""
+    start = psi.value if psi.noise < 1e-3 else diagonal_start(phi)
+    try:
+        direct = invert(phi, start, Pace(unit=unit))
+    except NotConvergedError:
+        return psi
+    return min(direct, psi, key=lambda found: found.noise)
 
 
 def _residual(phis: Phis[M], ell: int) -> dict[str, Any]:
@@ -146,7 +168,7 @@ def _residual(phis: Phis[M], ell: int) -> dict[str, Any]:
     norm = plain.norm()
     if norm == math.inf:
         raise ExpOverflowError
-    if norm < 0.5 or PowerNorms.of(plain, norm)[8] < -8:
+    if norm < 0.5 or (norm < 4 and PowerNorms.of(plain, norm)[8] < -8):
         return {"residual": R}
     return {"residual": R, "phi": phis.mix({ell: 1})}
 

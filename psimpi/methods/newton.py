@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Generic
+from typing import Generic, cast
 
 import numpy as np
 
 from psimpi.dist.algebra import I, M
-from psimpi.dist.entries import rescaled
+from psimpi.dist.entries import rescaled, set_diagonal
 from psimpi.dist.extended import Extended
 from psimpi.dist.matrix import DistMatrix
 from psimpi.dist.probes import PowerNorms
@@ -129,8 +129,18 @@ def adjoint_start(matrix: M) -> M:
     cols = plain.grid.decide(partial(_exponents, plain.abs_sums(0)))
     plain = rescaled(plain, 0 * cols, -cols)
     plain = plain.adjoint() / (plain.norm(1) * plain.norm())
-    start = rescaled(plain, -cols, -rows)
-    return Extended.of(start) if isinstance(matrix, Extended) else start  # type: ignore[return-value]
+    return _as_type_of(matrix, rescaled(plain, -cols, -rows))
+
+
+def diagonal_start(matrix: M) -> M:
+    """Return the inverse of the diagonal, a start that converges for a triangular matrix."""
+    start, diagonal = 0 * matrix.dense(), matrix.dense().diagonal()
+    set_diagonal(start, 1 / diagonal)
+    return _as_type_of(matrix, start)
+
+
+def _as_type_of(matrix: M, plain: DistMatrix) -> M:
+    return cast(M, Extended.of(plain) if isinstance(matrix, Extended) else plain)
 
 
 def _exponents(sums: Array) -> Array:

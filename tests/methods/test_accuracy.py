@@ -76,6 +76,14 @@ def test_a_fast_growing_mode_of_a_triangular_matrix(a):
     assert relative_error(psimpi.psi(a, 2), long_psi(a, 2)) <= 1e-10
 
 
+@pytest.mark.parametrize(
+    "a", [np.diag(2.0 * np.arange(1, 50), 1), 30 * np.eye(60, k=1) - 3 * np.eye(60)]
+)
+def test_a_pseudospectrum_that_makes_the_linear_start_singular(a):
+    found = measure(a, "psi", 1, left=True)
+    assert found.error <= min(found.allowed, 100 * found.estimate)
+
+
 def test_close_to_a_pole_the_value_is_right_and_called_sensitive():
     a = 2 * math.pi * (1 + 1e-11) * np.array([[0, 1], [-1, 0]])
     with pytest.warns(psimpi.AccuracyWarning, match="pole"):
