@@ -20,8 +20,8 @@ CROWDED = $(shell [ $(RANKS) -gt "$$(nproc 2>/dev/null || getconf _NPROCESSORS_O
 # The public matrices that the benchmark and the accuracy table include, if you have them.
 MATRICES ?= $(PSIMPI_SHARED_MATRICES)
 
-.PHONY: bench-memory scale-model test-large
-.PHONY: run bench accuracy test test-wheels test-slurm lint clean help
+.PHONY: bench-memory scale-model test-64 test-large
+.PHONY: run bench accuracy kill-test test test-wheels test-slurm lint clean help
 .NOTPARALLEL:
 
 run: .venv/.installed ## Install wheels into .venv, and run CONFIG on RANKS ranks
@@ -49,9 +49,17 @@ bench-memory: .venv/.installed-dev ## Measure the peak memory, beside the dry ru
 scale-model: .venv/.installed-dev ## Count the traffic on 4, 16 and 64 ranks, and project it
 	.venv/bin/python drivers/scale_model.py
 
+test-64: .venv/.installed-dev .venv-petsc/.installed ## Run on 64 ranks, under both MPI libraries
+	.venv/bin/python drivers/many_ranks.py
+	OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMPI_MCA_btl=self,vader \
+		OMPI_MCA_oob_tcp_if_include=lo .venv-petsc/bin/python drivers/many_ranks.py
+
 test-large: .venv/.installed-dev ## Check a message and files above 2 GiB
 	mkdir -p build
 	.venv/bin/mpiexec -n 2 .venv/bin/python drivers/large_messages.py build
+
+kill-test: .venv/.installed-dev ## Kill runs at random moments, and resume them on other rank counts
+	$(YIELD) .venv/bin/python drivers/kill_resume.py $(ARGS)
 
 lint: .venv/.installed-dev ## Check style, types and the directions of imports
 	.venv/bin/python -m ruff check .

@@ -20,7 +20,7 @@ _HEAD = np.uint64(0xFFFF_FFFF_F800_0000)  # the sign, the exponent and 26 bits
 
 @dataclass(frozen=True)
 class Extended(Algebra):
-    """The square matrix high + low, where low lies below high's last digit. Scalars must be real."""
+    """The square matrix high + low, with low below high's last digit. Scalars must be real."""
 
     high: DistMatrix
     low: DistMatrix

@@ -37,7 +37,7 @@ from psimpi.methods.task import Level
 
 @dataclass(frozen=True)
 class Approximation:
-    """A computed matrix, and an estimate of its absolute error in the ∞-norm, had it been in double.
+    """A computed matrix, and the absolute error in the ∞-norm that double would leave in it.
 
     `noise` is the relative error that the inversion was seen to leave, in the arithmetic used.
     """
