@@ -57,6 +57,7 @@ def _end_together(comm: MPI.Intracomm, message: str, code: int) -> int:
 
 
 def _end_alone(comm: MPI.Intracomm, message: str, code: int) -> int:
+    signals.restore()  # another rank's abort may come as SIGTERM
     # Others may have failed alike, and cannot be asked. Higher ranks wait longer, so that the
     # lowest has spoken and ended the job before they repeat it.
     time.sleep(math.log2(1 + comm.rank))

@@ -23,7 +23,7 @@ def deferred() -> Iterator[None]:
     try:
         yield
     finally:
-        _restore()
+        restore()
 
 
 def claim() -> None:
@@ -36,8 +36,19 @@ def claim() -> None:
 
 def release() -> None:
     """Give the signals their usual effect, and let one that has come already have it now."""
-    if number := _restore():
+    number = caught()
+    restore()
+    if number:
         signal.raise_signal(number)
+
+
+def restore() -> None:
+    """Give the signals their usual effect, and forget any that has come."""
+    while _earlier:
+        number, handler = _earlier.popitem()
+        # None stands for a handler that was set outside Python, and cannot be put back.
+        signal.signal(number, signal.SIG_DFL if handler is None else handler)
+    _caught.clear()
 
 
 def caught() -> int:
@@ -50,16 +61,6 @@ def _listen() -> None:
         signal.signal(number, lambda number, _: _caught.append(number))
         # Not every MPI library repeats a system call that a signal has cut short.
         signal.siginterrupt(number, False)
-
-
-def _restore() -> int:
-    while _earlier:
-        number, handler = _earlier.popitem()
-        # None stands for a handler that was set outside Python, and cannot be put back.
-        signal.signal(number, signal.SIG_DFL if handler is None else handler)
-    first = caught()
-    _caught.clear()
-    return first
 
 
 def _ignore() -> None:
