@@ -17,10 +17,16 @@ YIELD := MPIR_CVAR_POLLS_BEFORE_YIELD=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 \
 	MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=1
 CROWDED = $(shell [ $(RANKS) -gt "$$(nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)" ] && echo yes)
 
+# The launcher of .venv-petsc's MPI: its own, or Debian's Open MPI, or the one on PATH.
+PETSC_MPIEXEC ?= $(shell command -v .venv-petsc/bin/mpiexec || command -v mpiexec.openmpi || echo mpiexec)
+# Open MPI refuses root, which containers run as, and more ranks than cores.
+LENIENT := OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
+	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+
 # The public matrices that the benchmark and the accuracy table include, if you have them.
 MATRICES ?= $(PSIMPI_SHARED_MATRICES)
 
-.PHONY: bench-memory scale-model test-64 test-large
+.PHONY: bench-memory scale-model test-64 test-install test-large paper paper-large
 .PHONY: run bench accuracy kill-test test test-wheels test-slurm lint clean help
 .NOTPARALLEL:
 
@@ -36,6 +42,13 @@ test-wheels: .venv/.installed-dev ## Run the tests that need no PETSc, in .venv
 test-slurm: .venv/.installed-dev .venv-petsc/.installed ## As root: submit jobs/ to a one-node SLURM
 	bash scripts/test-slurm.sh .venv/bin/python $(ARGS)
 	bash scripts/test-slurm.sh .venv-petsc/bin/python $(ARGS)
+
+paper: .venv-petsc/.installed ## Make the paper's table and figures in results/paper, on RANKS ranks
+	$(if $(CROWDED),$(YIELD) )$(LENIENT) \
+		"$(PETSC_MPIEXEC)" -n $(RANKS) .venv-petsc/bin/python drivers/reproduce.py $(ARGS)
+
+paper-large: .venv/.installed-dev ## Run and check the default method on A2 at n = 10000
+	.venv/bin/python drivers/paper_large.py --ranks $(RANKS)
 
 bench: .venv/.installed-dev ## Time ours against SciPy on all cores
 	.venv/bin/python drivers/bench.py $(if $(MATRICES),--matrices "$(MATRICES)") $(ARGS)
@@ -53,6 +66,9 @@ test-64: .venv/.installed-dev .venv-petsc/.installed ## Run on 64 ranks, under b
 	.venv/bin/python drivers/many_ranks.py
 	OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMPI_MCA_btl=self,vader \
 		OMPI_MCA_oob_tcp_if_include=lo .venv-petsc/bin/python drivers/many_ranks.py
+
+test-install: .venv/.installed-dev ## Install as a wheel, an sdist and a git URL, and run each
+	bash scripts/test-install.sh "$(PYTHON)"
 
 test-large: .venv/.installed-dev ## Check a message and files above 2 GiB
 	mkdir -p build

@@ -12,10 +12,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 import psimpi
 import references
 from hard_matrices import HARD_MATRICES
+from long_action import phi_action, psi_action
 from psimpi.dist.grid import own_grid
 from psimpi.dist.redistribute import assemble
 from psimpi.io.reading import open_matrix
@@ -75,8 +77,25 @@ def row(label: str, matrices: Iterable[tuple[Any, bool]]) -> str:
     return f"| {' | '.join(cells)} |".replace("0e+00", "0").replace("inf", "fails")
 
 
+def large_row(label: str, a: Array) -> str:
+    """Return a row for a matrix beyond long floats: errors on a vector, against long double."""
+    if a.diagonal().min() > 0:
+        label, a = f"{label}, negated", -a
+    sparse, v = scipy.sparse.csr_array(a), np.random.default_rng(0).standard_normal((len(a), 1))
+    worst = {"psi": 0.0, "phi": 0.0, "ratio": 0.0}
+    for function in ("psi", "phi"):
+        for ell in (1, 2, 3):
+            value, report = getattr(psimpi, function)(a, ell, report=True)
+            inverse = function == "psi"
+            exact = psi_action(sparse, ell, value, v) if inverse else phi_action(sparse, ell, v)
+            error = references.relative_error(value @ v, exact)
+            worst[function] = max(worst[function], error)
+            worst["ratio"] = max(worst["ratio"], error / report.error_estimate)
+    return "| {} | 1 | {psi:.0e} | | {phi:.0e} | | {ratio:.1f} | |".format(label, **worst)
+
+
 def main(directories: list[str]) -> None:
-    """Print a row for each kind of hard matrix, and for each small enough file."""
+    """Print a row for each kind of hard matrix, and for each file."""
     print("| matrices | count | ψ | SciPy's ψ | φ | SciPy's φ | error/estimate | on target |")
     print("|---" * 8 + "|")
     for kind, members in groupby(HARD_MATRICES.values(), lambda matrix: matrix.kind):
@@ -87,6 +106,8 @@ def main(directories: list[str]) -> None:
         a = read(path)
         if len(a) <= LONG_FLOATS_UP_TO:
             print(row(path.name, [(a, np.linalg.eigvals(a).real.max() <= 0)]), flush=True)
+        else:
+            print(large_row(path.name, a), flush=True)
 
 
 if __name__ == "__main__":

@@ -25,5 +25,14 @@ class Stopped(PsimpiError):  # noqa: N818 (nothing has gone wrong)
     exit_code = 75  # EX_TEMPFAIL in sysexits.h
 
 
+def missing_mpi(error: Exception) -> str:
+    """Return what to tell a user whose `from mpi4py import MPI` raised `error`."""
+    cause = str(error).partition("\n")[0]
+    return (
+        f"MPI is not available ({cause}); on a workstation run `pip install mpi4py mpich`, "
+        "and on a cluster load the site's MPI module and run `pip install mpi4py`"
+    )
+
+
 class AccuracyWarning(RuntimeWarning):
     """The estimated error of a result is above 1e-8, or an assumption is in doubt."""

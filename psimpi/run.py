@@ -6,11 +6,12 @@ import time
 from collections.abc import Sequence
 
 from psimpi.errors import PsimpiError
-from psimpi.program import console
-from psimpi.program.arguments import Answer, parse
+from psimpi.program import console, signals
+from psimpi.program.arguments import Answer, Check, parse
 from psimpi.program.launcher import Launch, start_mpi
 
 
+@signals.deferred()
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line `argv` (by default the process's), and return the exit code."""
     started = time.perf_counter()
@@ -32,10 +33,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     def work() -> None:
         warnings = match_threads(world)
         # Only now, so that BLAS does not start a thread for every core on every rank.
+        from psimpi.program.check import check
         from psimpi.program.dry_run import dry_run
         from psimpi.program.job import run_job
 
-        if arguments.dry_run:
+        if isinstance(arguments, Check) or arguments.dry_run:
+            signals.release()  # there is nothing to save
+        if isinstance(arguments, Check):
+            check(world, warnings)
+        elif arguments.dry_run:
             dry_run(world, arguments)
         else:
             run_job(world, arguments, started, warnings)

@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib.resources import files
 from typing import NoReturn
 
 from psimpi import __version__
@@ -38,6 +39,10 @@ class Arguments:
     ranks_per_node: int | None = None
 
 
+class Check:
+    """The self-test was asked for."""
+
+
 @dataclass(frozen=True)
 class Answer:
     """Text that was asked for instead of a run."""
@@ -50,7 +55,7 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}; the usage is {_USAGE} (see --help)")
 
 
-def parse(argv: Sequence[str] | None) -> Arguments | Answer:
+def parse(argv: Sequence[str] | None) -> Arguments | Check | Answer:
     """Return what the command line asks for, or raise InputError."""
     parser = _Parser(
         prog="psimpi",
@@ -67,6 +72,10 @@ def parse(argv: Sequence[str] | None) -> Arguments | Answer:
     )
     parser.add_argument("-h", "--help", action="store_true", help="show this help")
     parser.add_argument("--version", action="store_true", help="show the version")
+    parser.add_argument("--example", action="store_true", help="print a commented config")
+    parser.add_argument(
+        "--check", action="store_true", help="show the libraries found, and run a self-test"
+    )
     parser.add_argument(
         "--dry-run", action="store_true", help="print the plan, the grid and the memory, and stop"
     )
@@ -77,6 +86,12 @@ def parse(argv: Sequence[str] | None) -> Arguments | Answer:
         return Answer(parser.format_help().rstrip())
     if given.version:
         return Answer(f"psimpi {__version__}")
+    if given.example:
+        return Answer(files("psimpi.program").joinpath("example.yaml").read_text("utf-8").rstrip())
+    if given.check:
+        if given.config is not None:
+            parser.error("--check takes no config; --dry-run checks one")
+        return Check()
     if given.config is None:
         parser.error("no config file is given")
     for flag, count in (("--ranks", given.ranks), ("--ranks-per-node", given.ranks_per_node)):

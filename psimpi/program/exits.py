@@ -20,7 +20,6 @@ _SECONDS_TO_MEET = 30.0
 _SECONDS_TO_FORWARD = 0.25
 
 
-@signals.deferred()
 def exit_code_of(work: Callable[[], None], world: MPI.Intracomm) -> int:
     """Run `work` and return the exit code, or abort the job if the ranks part ways. Collective."""
     # A communicator of its own, where no collective that `work` left unfinished can match.

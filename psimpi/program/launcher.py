@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from psimpi.errors import InputError, PsimpiError
+from psimpi.errors import InputError, PsimpiError, missing_mpi
 from psimpi.program.console import Console
 
 if TYPE_CHECKING:
@@ -72,11 +72,7 @@ def start_mpi(launch: Launch) -> "MPI.Intracomm":
         mpi4py.rc(initialize=False, finalize=True)
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
-        cause = str(error).partition("\n")[0]
-        raise InputError(
-            f"MPI is not available ({cause}); on a workstation run `pip install mpi4py mpich`, "
-            "and on a cluster load the site's MPI module and run `pip install mpi4py`"
-        ) from None
+        raise InputError(missing_mpi(error)) from None
 
     vendor, version = MPI.get_vendor()
     foreign = InputError(
