@@ -27,8 +27,8 @@ def foreseen(ranks: int, overrides: list[str]) -> float:
     return float(found[1]) * (1000 if found[2] == "G" else 1)
 
 
-def main(folder: Path) -> None:
-    """Print both tables."""
+def peaks(folder: Path) -> None:
+    """Print the peak of each workload on 1, 2 and 4 ranks."""
     print("| matrix | ranks | peak MB | bound | dry run | dry run ÷ peak |\n" + "|---" * 6 + "|")
     for name, source in WORK.items():
         for ranks in (1, 2, 4):
@@ -38,6 +38,9 @@ def main(folder: Path) -> None:
             cells = f"{name} | {ranks} | {peak:.0f} | {bound:.0f} | {dry:.0f} | {dry / peak:.2f}"
             print(f"| {cells} |", flush=True)
 
+
+def growth(folder: Path) -> None:
+    """Print how time and memory grow up to ten times the default order."""
     small, large = (children.program(children.CORES, folder, f"matrix.n={n}") for n in (N, LARGE))
     error = relative_error(np.load(folder / "result.npy"), a1_psi2(LARGE))
     print(f"\nA1 from n = {N} to {LARGE}, where the error is {error:.0e}:")
@@ -50,4 +53,5 @@ def main(folder: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as directory:
-        main(Path(directory))
+        peaks(Path(directory))
+        growth(Path(directory))
