@@ -23,9 +23,12 @@ def product_traffic(n: int, ranks: int) -> tuple[float, float]:
     return 8 * n * n * (rows + cols - 2) / ranks, panels * (2 - 1 / rows - 1 / cols)
 
 
-def count(name: str, ranks: int) -> Any:
-    """Return the counts of a workload on real ranks."""
-    return json.loads(children.python(children.HERE / "traffic.py", name, N, ranks=ranks))
+def count(ranks: int) -> list[Any]:
+    """Return the counts of three workloads on real ranks."""
+    printed = children.python(
+        children.HERE / "traffic.py", N, "dense", "A2-small", "A1", ranks=ranks
+    )
+    return [json.loads(line) for line in printed.splitlines()]
 
 
 def column(counts: Any, part: str, key: str) -> Any:
@@ -39,7 +42,7 @@ def check() -> Any:
     print(" busiest ÷ mean: dense | A2-small | A1 | A1's busiest ÷ a dense product |")
     print("|---" * 8 + "|")
     for ranks in (4, 16, 64):
-        runs = [count(name, ranks) for name in ("dense", "A2-small", "A1")]
+        runs = count(ranks)
         dense, (size, messages) = runs[0], product_traffic(N, ranks)
         flops = [column(counts, "run", "flops") for counts in runs]
         ratios = [

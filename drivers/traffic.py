@@ -1,4 +1,4 @@
-"""Count what each rank computes and receives for ψ₂: mpiexec -n P python traffic.py WORKLOAD N."""
+"""Count what each rank computes and receives for ψ₂: mpiexec python traffic.py N WORKLOAD..."""
 
 import json
 import sys
@@ -9,7 +9,7 @@ import workloads
 from psimpi.dist.grid import Meter
 
 
-def main(name: str, n: int) -> None:
+def count(name: str, n: int) -> None:
     """Print every rank's counts as JSON: of one dense product, and of the whole computation."""
     A = psimpi.DistMatrix.from_numpy(workloads.build(name, n))
     grid = A.grid
@@ -24,4 +24,5 @@ def main(name: str, n: int) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], int(sys.argv[2]))
+    for workload in sys.argv[2:]:
+        count(workload, int(sys.argv[1]))
