@@ -50,7 +50,7 @@ def psi(
            [ 0. ,  1. ]])
     """
     options = {"method": method, "degree": degree, "shortcuts": shortcuts, "precision": precision}
-    return _call(A, _checked_task(function="psi", ell=ell, **options), report=report)
+    return _call(A, checked_task(function="psi", ell=ell, **options), report=report)
 
 
 def phi(
@@ -70,14 +70,14 @@ def phi(
            [0. , 0.5]])
     """
     options = {"method": method, "degree": degree, "shortcuts": shortcuts, "precision": precision}
-    return _call(A, _checked_task(function="phi", ell=ell, **options), report=report)
+    return _call(A, checked_task(function="phi", ell=ell, **options), report=report)
 
 
 def compute(
     a: DistMatrix, task: Task, watch: Watcher | None = None, resume: Snapshot | None = None
 ) -> tuple[DistMatrix, Outcome]:
     """Check the matrix, and the paper's assumption if it matters; then compute. Collective."""
-    _require_square(a.shape)
+    require_square(a.shape)
     if not a.norm() < _LARGEST_NORM:
         raise _not_finite(a)
     doubt = None
@@ -98,7 +98,7 @@ def compute(
 
 def _call(A: Any, task: Task, *, report: bool) -> Any:
     start = time.perf_counter()
-    a = _distributed(A, task)
+    a = distributed(A, task)
     assembled = time.perf_counter()
     result, outcome = compute(a, task)
     end = time.perf_counter()
@@ -110,24 +110,25 @@ def _call(A: Any, task: Task, *, report: bool) -> Any:
     return value, Report.collect(task, outcome, result, Seconds(end - assembled, end - start))
 
 
-def _distributed(A: Any, task: Task) -> DistMatrix:
+def distributed(A: Any, task: Task) -> DistMatrix:
     """Return A as a DistMatrix, once it is known that the computation has room."""
     held = matrices_held(task)
     if isinstance(A, DistMatrix):
-        _require_square(A.shape)
+        require_square(A.shape)
         require_room(A.grid.comm, A.shape[0], A.dtype.itemsize, held - 1)
         return A
     if petsc.is_mat(A):
-        _require_square(A.getSize())
+        require_square(A.getSize())
         require_room(A.getComm().tompi4py(), A.getSize()[0], 8, held)
         return petsc.from_mat(A)
     A = as_matrix(A)
-    _require_square(A.shape)
+    require_square(A.shape)
     require_room(own_grid().comm, A.shape[0], A.dtype.itemsize, held)
     return DistMatrix.from_numpy(A, own_grid())
 
 
-def _checked_task(**fields: Any) -> Task:
+def checked_task(**fields: Any) -> Task:
+    """Return the task that a caller's arguments describe, or raise InputError."""
     for name, (least, most) in {"ell": (0, 32), "degree": (1, 20)}.items():
         value = fields[name]
         whole = isinstance(value, Integral) and not isinstance(value, bool)
@@ -141,7 +142,8 @@ def _checked_task(**fields: Any) -> Task:
     return Task(**fields)
 
 
-def _require_square(shape: tuple[int, int]) -> None:
+def require_square(shape: tuple[int, int]) -> None:
+    """Raise InputError unless the shape is square."""
     if shape[0] != shape[1]:
         raise InputError(f"the matrix is {shape[0]}×{shape[1]}, but it must be square")
 

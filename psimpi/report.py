@@ -45,6 +45,8 @@ class Report:
     levels: tuple[Level, ...]
     resumed_from: int | None
     warnings: tuple[str, ...]
+    solver: str = "dense"
+    steps: int = 0
 
     @classmethod
     def collect(

@@ -9,7 +9,7 @@ from psimpi.dist.matrix import DistMatrix
 from psimpi.dist.redistribute import assemble
 from psimpi.dist.sparse import Sparse
 from psimpi.errors import InputError
-from psimpi.operators.petsc import Mat, Module, destroying, own_rows, start_petsc
+from psimpi.operators.petsc import Mat, Module, destroying, mat_of_rows, own_rows, start_petsc
 from psimpi.operators.stencils import STENCILS
 from psimpi.pieces import Entries, Piece
 
@@ -34,16 +34,7 @@ def operator_matrix(
 
 def operator_mat(petsc: Module, name: str, n: int, grid: Grid) -> Mat:
     """Return the operator as a distributed AIJ matrix, which the caller destroys. Collective."""
-    _, rows = _share(name, n, grid)
-    layout = (rows.shape[0], n)
-    csr = (
-        rows.indptr.astype(petsc.IntType),
-        rows.indices.astype(petsc.IntType),
-        rows.data.astype(petsc.ScalarType),
-    )
-    mat = petsc.Mat().createAIJ((layout, layout), csr=csr, comm=grid.comm)
-    mat.assemble()
-    return mat
+    return mat_of_rows(petsc, _share(name, n, grid)[1], grid.comm)
 
 
 def _share(name: str, n: int, grid: Grid) -> tuple[int, Sparse]:

@@ -97,10 +97,41 @@ def is_mat(thing: object) -> bool:
     return petsc is not None and isinstance(thing, petsc.Mat)
 
 
-def from_mat(mat: Mat, grid: Grid | None = None, block: int | None = None) -> DistMatrix:
-    """Copy an assembled Mat of any type into the block-cyclic layout. Collective on its ranks."""
+def is_vec(thing: object) -> bool:
+    """Say whether this is a PETSc Vec."""
+    petsc = sys.modules.get("petsc4py.PETSc")
+    return petsc is not None and isinstance(thing, petsc.Vec)
+
+
+def require_created(mat: Mat) -> None:
+    """Raise InputError for a Mat that cannot even be asked for its ranks."""
     if not mat:
         raise InputError("the PETSc Mat is destroyed or was never created; pass an assembled one")
+
+
+def require_assembled(mat: Mat, comm: MPI.Intracomm) -> None:
+    """Raise InputError unless the Mat is assembled on all its ranks. Collective."""
+    with together(comm):
+        if mat.getType() is None or not mat.isAssembled():
+            raise InputError("the PETSc Mat is not assembled; call its assemble() first")
+
+
+def mat_of_rows(petsc: Module, rows: Any, comm: MPI.Intracomm) -> Mat:
+    """Return a square AIJ Mat from each rank's rows as CSR. The caller destroys it. Collective."""
+    rows = rows.sorted_indices()
+    csr = (
+        rows.indptr.astype(petsc.IntType),
+        rows.indices.astype(petsc.IntType),
+        rows.data.astype(petsc.ScalarType),
+    )
+    mat = petsc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=comm)
+    mat.assemble()
+    return mat
+
+
+def from_mat(mat: Mat, grid: Grid | None = None, block: int | None = None) -> DistMatrix:
+    """Copy an assembled Mat of any type into the block-cyclic layout. Collective on its ranks."""
+    require_created(mat)
     comm = mat.getComm().tompi4py()
     grid = default_grid(comm) if grid is None else grid
     if not grid.spans(comm):
@@ -108,9 +139,7 @@ def from_mat(mat: Mat, grid: Grid | None = None, block: int | None = None) -> Di
             "the PETSc Mat and the grid live on different ranks; "
             "make the grid on the Mat's communicator, or leave it out"
         )
-    with together(grid.comm):
-        if mat.getType() is None or not mat.isAssembled():
-            raise InputError("the PETSc Mat is not assembled; call its assemble() first")
+    require_assembled(mat, grid.comm)
     piece = own_rows(mat)
     return assemble(mat.getSize(), piece.values.dtype, [piece], grid, block)
 

@@ -1,0 +1,155 @@
+"""The backend over the ranks: PETSc's Mat and KSP, and SLEPc's BV."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from psimpi.action.backend import LOT, ArrayBasis, Basis, Solve, has_positive_pivots
+from psimpi.action.rows import Rows
+from psimpi.dist.agree import on_root, together
+from psimpi.errors import InputError, NumericalError
+from psimpi.operators.petsc import Mat, Module, destroying, mat_of_rows, start_slepc
+from psimpi.pieces import Array
+
+# For an iterative solver chosen by options. PETSc's own 1e-5 would spoil the Arnoldi relation.
+_KSP_RTOL = 1e-13
+# PCFailedReason: a structural and a numerical zero pivot.
+_ZERO_PIVOTS = (1, 2)
+
+
+@contextmanager
+def petsc_backend(petsc: Module, rows: Rows) -> Iterator["PetscBackend"]:
+    """Give the backend for a matrix of PETSc's scalar type, and destroy it after. Collective."""
+    try:
+        with ExitStack() as objects:
+            yield PetscBackend(petsc, rows, objects)
+    except petsc.Error as error:
+        # Every rank reads the same options, so all of them get here.
+        said = [line.partition("] ")[2] for line in str(error).splitlines()[1:]]
+        cause = " ".join(line for line in said if line and "() at " not in line)
+        raise InputError(
+            f"PETSc failed with code {error.ierr} ({cause or 'no message'}); check PETSC_OPTIONS"
+        ) from None
+
+
+class PetscBackend:
+    """A direct solver unless PETSc's options choose another. All methods are collective."""
+
+    def __init__(self, petsc: Module, rows: Rows, objects: ExitStack) -> None:
+        self.rows, self._petsc = rows, petsc
+        self._has_mumps = petsc.Sys.hasExternalPackage("mumps")
+        self._mat = objects.enter_context(self._as_mat(rows))
+        self._x, self._y = (objects.enter_context(destroying(v)) for v in self._mat.createVecs())
+        self._solver = objects.enter_context(ExitStack())
+        modules = start_slepc(rows.comm)
+        self.basis: Basis = ArrayBasis(rows)
+        if modules is not None:
+            bv = objects.enter_context(destroying(modules[1].BV().create(rows.comm)))
+            self.basis = _SlepcBasis(bv, self._x)
+
+    def multiply(self, vector: Array) -> Array:
+        """Return A·vector."""
+        self._x.array_w[:] = vector
+        self._mat.mult(self._x, self._y)
+        return np.array(self._y.array_r)
+
+    def factor(self, matrix: Rows) -> Solve | None:
+        """Return a solver, or None for a singular matrix. It lasts until the next call."""
+        self._solver.close()
+        ksp = self._solver.enter_context(destroying(self._petsc.KSP().create(matrix.comm)))
+        ksp.setOperators(self._solver.enter_context(self._as_mat(matrix)))
+        ksp.setTolerances(rtol=_KSP_RTOL)
+        with destroying(ksp.getPC()) as pc:
+            # Someone who names only a preconditioner expects PETSc's usual GMRES around it.
+            if self._petsc.Options().getString("pc_type", "lu") in ("lu", "cholesky"):
+                ksp.setType("preonly")
+                pc.setType("lu" if self._has_mumps or matrix.comm.size == 1 else "redundant")
+                if self._has_mumps:
+                    pc.setFactorSolverType("mumps")
+            ksp.setFromOptions()
+            if self._has_mumps and pc.getType() == "cholesky":  # a new type forgets its package
+                pc.setFactorSolverType("mumps")
+                pc.setFromOptions()
+            ksp.setUp()
+            if any(
+                reason in _ZERO_PIVOTS for reason in matrix.comm.allgather(pc.getFailedReason())
+            ):
+                return None
+
+        def solve(vector: Array) -> Array:
+            self._x.array_w[:] = vector
+            ksp.solve(self._x, self._y)
+            with together(matrix.comm):
+                if (reason := ksp.getConvergedReason()) < 0:
+                    raise NumericalError(
+                        f"PETSc's solver {ksp.getType()} failed with KSPConvergedReason {reason}; "
+                        "see -ksp_converged_reason, and try other PETSC_OPTIONS or none"
+                    )
+            return np.array(self._y.array_r)
+
+        return solve
+
+    def is_definite(self, matrix: Rows) -> bool:
+        """Say whether a Hermitian matrix is positive definite."""
+        if not self._has_mumps or matrix.local.dtype.kind == "c":  # MUMPS has no LDLᴴ
+            parts = matrix.comm.gather(matrix.local)
+            return on_root(matrix.comm, lambda: has_positive_pivots(sparse.vstack(parts)))
+        with self._as_mat(matrix) as mat, destroying(self._petsc.PC().create(matrix.comm)) as pc:
+            mat.setOption(self._petsc.Mat.Option.SYMMETRIC, True)
+            pc.setOptionsPrefix("psimpi_inertia_")
+            pc.setOperators(mat)
+            pc.setType("cholesky")
+            pc.setFactorSolverType("mumps")
+            pc.setFactorSetUpSolverType()
+            with destroying(pc.getFactorMatrix()) as factors:
+                factors.setMumpsIcntl(13, 1)  # ScaLAPACK would not count the last front's pivots
+                pc.setUp()
+                if any(matrix.comm.allgather(pc.getFailedReason())):
+                    return False
+                return bool(factors.getMumpsInfog(12) == 0)  # the negative pivots
+
+    def _as_mat(self, matrix: Rows) -> Any:
+        return destroying(mat_of_rows(self._petsc, matrix.local, matrix.comm))
+
+
+class _SlepcBasis:
+    def __init__(self, bv: Any, work: Any) -> None:
+        self._bv, self._work, self._count = bv, work, 0
+        bv.setSizesFromVec(work, LOT)
+        bv.setFromOptions()
+
+    def clear(self) -> None:
+        self._count = 0
+
+    def append(self, vector: Array) -> None:
+        if self._count == self._bv.getSizes()[1]:
+            self._bv.resize(self._count + LOT, True)
+        self._work.array_w[:] = vector
+        self._bv.insertVec(self._count, self._work)
+        self._count += 1
+
+    def dots(self, vector: Array) -> Array:
+        self._work.array_w[:] = vector
+        self._bv.setActiveColumns(0, self._count)
+        return np.array(self._bv.dotVec(self._work))
+
+    def combine(self, weights: Array) -> Array:
+        self._bv.setActiveColumns(0, len(weights))
+        self._bv.multVec(1.0, 0.0, self._work, weights)
+        return np.array(self._work.array_r)
+
+
+def rows_of_mat(mat: Mat, comm: Any) -> Rows:
+    """Return a copy of an assembled sparse Mat's entries, with the same rows on each rank."""
+    if mat.getType() in ("shell", "python"):
+        raise InputError(
+            f"the PETSc Mat has the type {mat.getType()}, which gives no entries to factor; "
+            "assemble it as aij"
+        )
+    with destroying(type(mat)()) as copy:
+        mat.convert("aij", copy)
+        starts, cols, values = copy.getValuesCSR()
+    return Rows(comm, sparse.csr_array((values, cols, starts), (len(starts) - 1, mat.getSize()[1])))
