@@ -25,7 +25,10 @@ _Count = Annotated[int, values.whole(1)]
 _Path = Annotated[str, BeforeValidator(values.path)]
 
 # In an override these are taken letter for letter, not as YAML.
-_TEXT_KEYS = ("matrix.file", "matrix.variable", "output.directory", "checkpoint.directory")
+_TEXT_KEYS = (
+    *("matrix.file", "matrix.variable", "output.directory", "checkpoint.directory"),
+    *("vectors", "problem.f", "problem.u0", "problem.uT"),
+)
 # An override that names one source of the matrix drops the config's keys for the other.
 _DISPLACED = {"matrix.file": ("operator", "n"), "matrix.operator": ("file", "variable")}
 _EXAMPLE = "such as matrix: {operator: A1, n: 1024} or matrix: {file: heat.mtx}"
@@ -111,6 +114,32 @@ class Checkpoint(_Section):
     every: Annotated[float, values.real("0 or more seconds", math.nextafter(0, -1))] = 600.0
 
 
+class Problem(_Section):
+    """An inverse problem on [0, T], and the files of its data."""
+
+    kind: Annotated[str, values.choice("from_average", "constant_source", "linear_source")]
+    T: Annotated[float, values.real("a finite number above 0", 0)] = 1.0
+    f: _Path | None = None
+    u0: _Path | None = None
+    uT: _Path | None = None  # noqa: N815 (u at the time T)
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The keys that this kind takes, in the order of its terms."""
+        return ("f",) if self.kind == "from_average" else ("uT", "u0")
+
+    @model_validator(mode="after")
+    def _its_own_inputs(self) -> "Problem":
+        for key in (*self.inputs, "f", "u0", "uT"):
+            if (getattr(self, key) is None) == (key in self.inputs):
+                state = "missing" if key in self.inputs else "set"
+                raise InputError(
+                    f"problem.{key} is {state}, but {self.kind} takes "
+                    f"{' and '.join(sorted(self.inputs))}"
+                )
+        return self
+
+
 class Config(_Section):
     """All the settings of a run."""
 
@@ -126,11 +155,25 @@ class Config(_Section):
     layout: Layout = Layout()
     output: Output = Output()
     checkpoint: Checkpoint | None = None
+    vectors: _Path | None = None
+    problem: Problem | None = None
+    tol: Annotated[float, values.real("a number above 0 and below 1", 0, 1)] = 1e-10
 
-    @field_validator("checkpoint", mode="before")
+    @field_validator("checkpoint", "problem", mode="before")
     @classmethod
     def _allow_off(cls, value: Any) -> Any:
         return None if values.as_switch(value) is False else value
+
+    @model_validator(mode="after")
+    def _one_result(self) -> "Config":
+        if self.vectors and self.problem:
+            raise InputError("the config has both vectors and problem; keep one")
+        if (self.vectors or self.problem) and self.method == "paper":
+            raise InputError(
+                "method is paper, which forms the whole matrix, but vectors and problem do not; "
+                "use method auto"
+            )
+        return self
 
 
 def load(path: str, overrides: Sequence[str] = ()) -> Config:

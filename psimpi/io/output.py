@@ -17,7 +17,7 @@ from mpi4py import MPI
 from psimpi.dist.agree import on_root
 from psimpi.dist.matrix import DistMatrix
 from psimpi.io.locking import locked
-from psimpi.io.result_formats import Shape
+from psimpi.io.result_formats import Shape, flatten_npy
 from psimpi.io.shared_file import SharedFile
 from psimpi.io.writing import start_file, write_failure, write_matrix
 
@@ -40,9 +40,21 @@ class Output:
         staged = self.staging / self.result.name
         on_root(self.comm, lambda: start_file(staged, self.form, shape, is_complex, self.result))
 
-    def stage(self, matrix: DistMatrix) -> None:
-        """Write the result where nobody sees it yet. Collective."""
-        write_matrix(matrix, self.staging / self.result.name, self.form, self.result)
+    def stage(self, matrix: DistMatrix, *, flat: bool = False) -> None:
+        """Write the result where nobody sees it yet. Collective.
+
+        With `flat`, a single column gets one dimension, in the one format that can say so.
+        """
+        staged = self.staging / self.result.name
+        write_matrix(matrix, staged, self.form, self.result)
+        if flat and self.form == "npy":
+            on_root(self.comm, lambda: self._flatten(staged))
+
+    def _flatten(self, staged: Path) -> None:
+        try:
+            flatten_npy(staged)
+        except OSError as error:
+            raise write_failure(self.result, error) from None
 
     def publish(self, report: str) -> None:
         """Put the staged result and the text of its report in place. Collective."""

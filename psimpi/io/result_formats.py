@@ -5,6 +5,7 @@ stripe alone. Each `start_*` function creates the file, writes all that is not a
 returns the `Placement` of the rest.
 """
 
+import os
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -57,6 +58,16 @@ def start_npy(path: Path, shape: Shape, is_complex: bool) -> Placement:
         header = {"descr": code, "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(file, header)
         return Placement("rows", (_binary(file.tell(), code),))
+
+
+def flatten_npy(path: Path) -> None:
+    """Turn the shape (n, 1) of a NumPy file into (n,), leaving the entries where they are."""
+    with path.open("r+b") as file:
+        header = file.readline()
+        file.seek(0)
+        file.write(header.replace(b", 1)", b",)  "))
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def start_mtx(path: Path, shape: Shape, is_complex: bool) -> Placement:

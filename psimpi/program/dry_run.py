@@ -1,26 +1,34 @@
 """`--dry-run`: the plan, the grid and the memory of a run, without making a dense matrix."""
 
 import socket
+from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
+from psimpi.action.arnoldi import MOST_STEPS
+from psimpi.action.backend import LOT
+from psimpi.action.rows import entries_of
 from psimpi.config import Config, load
 from psimpi.dist import layout, summa
 from psimpi.dist.agree import on_root
 from psimpi.dist.sparse import ENTRIES_PER_ROW, Sparse
 from psimpi.errors import InputError
-from psimpi.memory import WORKSPACE_BYTES, peak_resident_bytes
+from psimpi.memory import peak_resident_bytes
 from psimpi.methods.footprint import matrices_held
 from psimpi.methods.preview import preview
-from psimpi.pieces import Block, Entries, Piece
+from psimpi.operators.petsc import start_petsc
+from psimpi.pieces import Entries
 from psimpi.program.arguments import Arguments
 from psimpi.program.console import Console
 from psimpi.program.job import task_of
 from psimpi.program.matrix_input import MatrixInput, describe_matrix
+from psimpi.program.vector_input import VectorInput, acts_on_vectors, describe_vectors
+from psimpi.program.vector_job import NO_CHECKPOINTS, choose_solver, goes_dense
 from psimpi.sizes import spell_bytes
 
+_PIECES_AND_BLAS = 32 << 20  # pieces in transit, and the buffers that BLAS packs into
 _READ_BYTES = 1 << 30  # of a dense matrix; a login node is no place to read more
 _LARGEST_ORDER = 10**7  # 800 TB a matrix
 
@@ -29,10 +37,26 @@ def dry_run(world: MPI.Intracomm, arguments: Arguments) -> None:
     """Print what the run would do on these ranks, or on as many as are asked about. Collective."""
     config = on_root(world, lambda: load(arguments.config, arguments.overrides))
     matrix = describe_matrix(world, config.matrix)
+    if config.matrix.operator is not None:
+        start_petsc(world)  # so that its memory is counted
     ranks, nodes = arguments.ranks or world.size, world.allgather(socket.gethostname())
     crowd = arguments.ranks or max(map(nodes.count, set(nodes)))
     per_node = min(arguments.ranks_per_node or crowd, ranks)
-    text = on_root(world, lambda: _describe(config, matrix, ranks, per_node))
+    if acts_on_vectors(config):
+        vectors = on_root(world, lambda: describe_vectors(config, matrix.n))
+        text = f"{vectors.name} of {matrix.name}: n = {matrix.n}, k = {vectors.count}\n"
+        if goes_dense(matrix):
+            text += "way:     by the whole function, as the matrix is small or stored densely\n"
+            task = vectors.request.task
+            dense = config.model_copy(update={"function": task.function, "ell": task.ell})
+            scaled = replace(matrix, scale=matrix.scale * vectors.request.factor)
+            text += on_root(world, lambda: _describe(dense, scaled, ranks, per_node))
+        else:
+            has_petsc = choose_solver(world, matrix)[0] is not None
+            text += _describe_krylov(matrix, vectors, ranks if has_petsc else None)
+        text += f"\n{NO_CHECKPOINTS}" if config.checkpoint else ""
+    else:
+        text = on_root(world, lambda: _describe(config, matrix, ranks, per_node))
     Console(speaks=world.rank == 0).say(text)
 
 
@@ -46,7 +70,7 @@ def _describe(config: Config, matrix: MatrixInput, ranks: int, per_node: int) ->
 
     def memory(matrices: float) -> str:
         entries = matrices * rows * cols + summa.buffer_entries(rows, cols, block, shape)
-        size = program + WORKSPACE_BYTES + entries * matrix.itemsize
+        size = program + _PIECES_AND_BLAS + entries * matrix.itemsize
         return f"{spell_bytes(size)} a rank, {spell_bytes(size * per_node)} a node"
 
     return "\n".join(
@@ -61,6 +85,22 @@ def _describe(config: Config, matrix: MatrixInput, ranks: int, per_node: int) ->
     )
 
 
+def _describe_krylov(matrix: MatrixInput, vectors: VectorInput, petsc_ranks: int | None) -> str:
+    share = -(-matrix.n // (petsc_ranks or 1)) * matrix.itemsize
+    itemsize = 16 if vectors.is_complex else matrix.itemsize
+    whole = (len(vectors.sources) + 1) * matrix.n * vectors.count * itemsize
+    usual, most = (spell_bytes(whole + steps * share) for steps in (LOT, MOST_STEPS))
+    solver = f"PETSc on {petsc_ranks} rank(s)" if petsc_ranks else "SciPy on one rank"
+    return "\n".join(
+        [
+            f"plan:    one sparse factorisation, then up to {MOST_STEPS} Krylov steps a vector",
+            f"solver:  {solver}",
+            f"memory:  {usual} a rank for {LOT} steps, {most} at most",
+            "The matrix and its factors come on top, and their fill is not known in advance.",
+        ]
+    )
+
+
 def _outline(matrix: MatrixInput) -> tuple[Sparse | None, float | None]:
     """Return the scaled matrix if it is sparse, and its ∞-norm unless that takes long."""
     n = matrix.n
@@ -69,8 +109,8 @@ def _outline(matrix: MatrixInput) -> tuple[Sparse | None, float | None]:
         raise InputError(f"one dense matrix of order {n} takes {size}, which no cluster holds")
     kept: list[Entries] = []
     sums, count = np.zeros(n), 0
-    for piece in matrix.pieces():
-        entries = _entries(piece)
+    for piece in matrix.pieces(0, 1):
+        entries = entries_of(piece)
         sums += np.bincount(entries.rows, np.abs(entries.values), n)
         count += len(entries.values)
         kept = [*kept, entries] if count <= ENTRIES_PER_ROW * n else []
@@ -84,10 +124,3 @@ def _outline(matrix: MatrixInput) -> tuple[Sparse | None, float | None]:
     rows, cols, values = map(np.concatenate, zip(*kept, strict=True))
     indices = rows.astype(np.int32), cols.astype(np.int32)
     return sparse.csr_array((matrix.scale * values, indices), (n, n)), norm
-
-
-def _entries(piece: Piece) -> Entries:
-    if not isinstance(piece, Block):
-        return piece
-    i, j = np.nonzero(piece.values)
-    return Entries(i + piece.row, j + piece.col, piece.values[i, j])

@@ -20,6 +20,8 @@ from psimpi.program.console import Console
 from psimpi.program.matrix_input import describe_matrix
 from psimpi.program.progress import show_progress
 from psimpi.program.terminal import terminal_columns
+from psimpi.program.vector_input import acts_on_vectors
+from psimpi.program.vector_job import run_vector_job
 from psimpi.report import Report, Seconds
 from psimpi.sizes import spell_bytes
 
@@ -33,6 +35,9 @@ def run_job(
     """
     console = Console(speaks=world.rank == 0)
     config = on_root(world, lambda: load(arguments.config, arguments.overrides))
+    if acts_on_vectors(config):
+        run_vector_job(world, config, started, warnings)
+        return
     task = task_of(config)
     with (
         Grid(world, config.layout.grid) as grid,

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from mpi4py import MPI
 
+from psimpi.action.rows import even_share
 from psimpi.config import Matrix
 from psimpi.dist.agree import on_root
 from psimpi.dist.grid import Grid
@@ -24,7 +25,7 @@ from psimpi.pieces import Piece
 class MatrixInput:
     """A square matrix that has not been loaded yet. `build` also names its assembler.
 
-    `pieces` yields the unscaled matrix to one process, without PETSc or a dense copy.
+    `pieces(part, parts)` yields a share of the unscaled matrix, without PETSc or a dense copy.
     """
 
     name: str
@@ -32,7 +33,8 @@ class MatrixInput:
     is_complex: bool
     scale: float
     build: Callable[[Grid, int | None], tuple[DistMatrix, str]]
-    pieces: Callable[[], Iterable[Piece]]
+    pieces: Callable[[int, int], Iterable[Piece]]
+    is_sparse: bool = True
 
     @property
     def itemsize(self) -> int:
@@ -64,7 +66,11 @@ def describe_matrix(comm: MPI.Intracomm, settings: Matrix) -> MatrixInput:
     assert name is not None
     assert n is not None
     build = partial(operator_matrix, name, n)
-    return MatrixInput(name, n, False, settings.scale, build, lambda: [STENCILS[name](n, range(n))])
+
+    def pieces(part: int, parts: int) -> list[Piece]:
+        return [STENCILS[name](n, even_share(n, part, parts))]
+
+    return MatrixInput(name, n, False, settings.scale, build, pieces)
 
 
 def _from_file(comm: MPI.Intracomm, path: str, settings: Matrix) -> MatrixInput:
@@ -81,7 +87,7 @@ def _from_file(comm: MPI.Intracomm, path: str, settings: Matrix) -> MatrixInput:
         return assemble((rows, cols), source.dtype, pieces, grid, block), "file"
 
     is_complex = source.dtype.kind == "c"
-    return MatrixInput(path, rows, is_complex, settings.scale, build, partial(source.pieces, 0, 1))
+    return MatrixInput(path, rows, is_complex, settings.scale, build, source.pieces, source.sparse)
 
 
 def _largest_part(a: DistMatrix) -> float:
