@@ -54,8 +54,8 @@ def factor_resolvent(backend: Backend, enclosure: Enclosure, ell: int) -> Resolv
         if shift > enclosure.right or _norm_estimate(resolvent) <= _LARGEST_RESOLVENT:
             return resolvent
     raise NumericalError(
-        f"σI − A is nearly singular for every shift σ tried, up to {shift:.3g}: A has eigenvalues "
-        "far in the right half-plane; check its sign, or scale it down"
+        f"σI − A is nearly singular, or cannot be factored, for every shift σ up to {shift:.3g}; "
+        "check the sign of A or scale it down, and with PETSc see -ksp_converged_reason"
     )
 
 

@@ -55,7 +55,7 @@ def converge(resolvent: Resolvent, function: Function, b: Array, goal: Goal) -> 
     earlier, error, settled = None, np.inf, False
     failure: NumericalError | None = None
     while not arnoldi.invariant and arnoldi.steps < MOST_STEPS:
-        _advance(arnoldi)
+        _advance(arnoldi, far=failure is not None)
         try:
             projection, unseen = on_root(rows.comm, partial(_look, arnoldi, function))
         except NumericalError as stray:  # Ritz values may pass where no eigenvalue is
@@ -100,9 +100,10 @@ def _line(resolvent: Resolvent, function: Function, b: Array) -> tuple[Array, Ar
     return value, 2 * UNIT * function.slope * rows.norms(sizes)
 
 
-def _advance(arnoldi: Arnoldi) -> None:
-    """A look costs as much as many steps on a small matrix, so looks grow further apart."""
-    due = min(max(arnoldi.steps + max(arnoldi.steps // 4, 5), _FIRST_LOOK), MOST_STEPS)
+def _advance(arnoldi: Arnoldi, *, far: bool) -> None:
+    """A look costs as much as many steps on a small matrix, and one that fails costs most."""
+    stride = arnoldi.steps if far else max(arnoldi.steps // 4, 5)
+    due = max(arnoldi.steps + stride, _FIRST_LOOK)
     if due > MOST_STEPS * 7 // 8:  # or the last two looks would be too close to differ
         due = MOST_STEPS
     while not arnoldi.invariant and arnoldi.steps < due:

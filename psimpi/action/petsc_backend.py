@@ -16,8 +16,7 @@ from psimpi.pieces import Array
 
 # For an iterative solver chosen by options. PETSc's own 1e-5 would spoil the Arnoldi relation.
 _KSP_RTOL = 1e-13
-# PCFailedReason: a structural and a numerical zero pivot.
-_ZERO_PIVOTS = (1, 2)
+_PC_FAILED = -11  # KSP_DIVERGED_PC_FAILED, whose name in petsc4py has changed
 
 
 @contextmanager
@@ -73,11 +72,11 @@ class PetscBackend:
             if self._has_mumps and pc.getType() == "cholesky":  # a new type forgets its package
                 pc.setFactorSolverType("mumps")
                 pc.setFromOptions()
-            ksp.setUp()
-            if any(
-                reason in _ZERO_PIVOTS for reason in matrix.comm.allgather(pc.getFailedReason())
-            ):
-                return None
+        # A failed factorisation shows only in the reason of a solve.
+        self._x.zeroEntries()
+        ksp.solve(self._x, self._y)
+        if _PC_FAILED in matrix.comm.allgather(ksp.getConvergedReason()):
+            return None
 
         def solve(vector: Array) -> Array:
             self._x.array_w[:] = vector
@@ -107,9 +106,8 @@ class PetscBackend:
             with destroying(pc.getFactorMatrix()) as factors:
                 factors.setMumpsIcntl(13, 1)  # ScaLAPACK would not count the last front's pivots
                 pc.setUp()
-                if any(matrix.comm.allgather(pc.getFailedReason())):
-                    return False
-                return bool(factors.getMumpsInfog(12) == 0)  # the negative pivots
+                status, negative_pivots = factors.getMumpsInfog(1), factors.getMumpsInfog(12)
+                return bool(status >= 0 and negative_pivots == 0)
 
     def _as_mat(self, matrix: Rows) -> Any:
         return destroying(mat_of_rows(self._petsc, matrix.local, matrix.comm))

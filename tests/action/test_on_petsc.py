@@ -1,0 +1,113 @@
+"""The same algorithm over the ranks, on PETSc's solvers and SLEPc's bases."""
+
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from scipy import sparse
+
+import psimpi
+import references
+from psimpi.action.petsc_backend import petsc_backend
+from psimpi.action.rows import Rows, even_share
+from psimpi.operators.petsc import destroying, mat_of_rows, start_petsc
+from sparse_models import a2_sparse, second_difference, vector_error
+
+pytestmark = [pytest.mark.petsc, pytest.mark.mpi]
+
+WORLD = MPI.COMM_WORLD
+A = a2_sparse(7) / 100
+B = np.random.default_rng(0).standard_normal(49)
+
+
+def own_rows(a):
+    share = even_share(a.shape[0], WORLD.rank, WORLD.size)
+    return sparse.csr_array(a)[share.start : share.stop]
+
+
+@pytest.fixture
+def petsc():
+    return start_petsc(WORLD)
+
+
+@pytest.fixture
+def as_mat(petsc):
+    with ExitStack() as made:
+        yield lambda a: made.enter_context(destroying(mat_of_rows(petsc, own_rows(a), WORLD)))
+
+
+@pytest.fixture
+def set_options(petsc):
+    options, names = petsc.Options(), []
+
+    def choose(**values):
+        names.extend(values)
+        for name, value in values.items():
+            options[name] = value
+
+    yield choose
+    for name in set(names):
+        del options[name]
+
+
+def test_a_complex_array_and_a_vec(krylov, as_mat):
+    mat, expected = as_mat(A), references.scipy_psi_accurate(A, 2)
+    b = B + 1j * B[::-1]
+    y, report = psimpi.psi_multiply(mat, b, 2, report=True)
+    assert vector_error(y, expected @ b) < 1e-10
+    assert (report.solver, report.ranks) == ("petsc", WORLD.size)
+
+    mine = slice(*mat.getOwnershipRange())
+    with destroying(mat.createVecLeft()) as vec:
+        vec.array_w[:] = B[mine]
+        with destroying(psimpi.psi_multiply(mat, vec, 2)) as result:
+            assert np.allclose(result.array_r, (expected @ B)[mine], rtol=0, atol=1e-9)
+        assert np.array_equal(vec.array_r, B[mine])
+    assert np.array_equal(mat.getValuesCSR()[2], own_rows(A).sorted_indices().data)
+
+
+def test_a_small_mat_goes_the_dense_way(as_mat):
+    y, report = psimpi.phi_multiply(as_mat(sparse.diags_array([-1.0, 2.0])), [1, 1], 0, report=True)
+    assert vector_error(y, np.exp([-1, 2])) < 1e-14
+    assert report.solver == "dense"
+
+
+def test_a_singular_shift_and_ranks_without_rows(krylov, as_mat, monkeypatch):
+    monkeypatch.setattr("psimpi.action.arnoldi.first_shift", lambda *_: 2.0)
+    y = psimpi.phi_multiply(as_mat(sparse.diags_array([-1.0, 2.0])), [1, 1], 0)
+    assert vector_error(y, np.exp([-1, 2])) < 1e-12
+
+
+def test_definiteness_is_told_from_the_pivots(petsc):
+    rows = Rows(WORLD, own_rows(second_difference(9)))
+    top = 2 * np.cos(np.pi / 10) - 2
+    with petsc_backend(petsc, rows) as backend:
+        assert backend.is_definite(rows.subtracted_from(top + 1e-3))
+        assert not backend.is_definite(rows.subtracted_from(top - 1e-3))
+
+
+def test_options_choose_the_solver_and_a_loose_one_is_caught(krylov, as_mat, set_options):
+    a, b = A[:8, :8], B[:8]
+    mat = as_mat(a)
+    set_options(pc_type="jacobi")
+    assert vector_error(psimpi.phi_multiply(mat, b, 1), references.scipy_phi(a, 1) @ b) < 1e-10
+    set_options(ksp_rtol=1e-3)
+    with pytest.raises(psimpi.NumericalError, match="lower -ksp_rtol"):
+        psimpi.phi_multiply(mat, b, 1)
+    set_options(ksp_max_it=1)
+    with pytest.raises(psimpi.NumericalError, match="KSPConvergedReason -3"):
+        psimpi.phi_multiply(mat, b, 1)
+    set_options(pc_type="nonesuch")
+    with pytest.raises(psimpi.InputError, match="PETSC_OPTIONS"):
+        psimpi.phi_multiply(mat, b, 1)
+
+
+def test_a_fault_on_one_rank_is_raised_on_all(krylov, as_mat):
+    spoilt = A.copy()
+    spoilt.data[-1] = np.nan
+    with pytest.raises(psimpi.InputError, match="NaN at row 49"):
+        psimpi.psi_multiply(as_mat(spoilt), B, 1)
+    if WORLD.size > 1:
+        with pytest.raises(psimpi.InputError, match="different vectors"):
+            psimpi.psi_multiply(as_mat(A), B + WORLD.rank, 1)
