@@ -1,0 +1,1 @@
+"""The table and the figures of Aceto and Gemignani (arXiv 2501.10028). reproduce.py runs them."""
