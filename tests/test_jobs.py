@@ -138,6 +138,15 @@ def test_a_requeued_job_skips_its_own_finished_runs_but_not_another_jobs(cluster
     assert [call[-2] for call in cluster.calls("srun")] == expected
 
 
+def test_figure_5_is_drawn_only_from_a_finished_run(cluster):
+    assert cluster.run("figure5.sbatch", AWKWARD, CODE="75").returncode == 75
+    assert cluster.run("figure5.sbatch", AWKWARD, SLURM_RESTART_COUNT="1").returncode == 0
+    wanted = {"matrix.operator=A2", "matrix.n=10000", f"checkpoint.directory={AWKWARD}/checkpoint"}
+    assert [wanted <= set(call) for call in cluster.calls("srun")] == [True, True]
+    plots = [call[-1] for call in cluster.calls("python") if "psimpi.plot" in call]
+    assert plots == [f"{AWKWARD}/report.json"]
+
+
 def test_a_weak_sweep_grows_the_order_and_packs_the_ranks_on_the_fewest_nodes(cluster):
     assert cluster.run("weak.sbatch", "out", "10000", "config.yaml").returncode == 0
     assert [(call[1], call[2], call[-3]) for call in cluster.calls("srun")] == [
@@ -173,6 +182,7 @@ def test_each_mpiexec_gets_its_own_binding_after_the_modules_load(cluster, versi
     [
         ("run.sbatch", {}, "usage: run.sbatch"),
         ("paper.sbatch matrix.n=64", {}, "usage: paper.sbatch"),
+        ("figure5.sbatch out", {"site": "python=false"}, "has no matplotlib"),
         ("strong.sbatch c.yaml", {}, "usage: strong.sbatch"),
         ("weak.sbatch out c.yaml ell=1", {}, "usage: weak.sbatch"),
         ("strong.sbatch out c.yaml", {"PSIMPI_SWEEP": "1 7"}, "holds 7"),
