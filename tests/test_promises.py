@@ -1,0 +1,105 @@
+"""What programs and stored files may rely on. Add to these lists; never take from them."""
+
+import dataclasses
+import inspect
+import json
+import typing
+from operator import attrgetter
+
+import numpy as np
+import pytest
+from pydantic import BaseModel
+
+import psimpi
+from launching import ROOT
+from psimpi import plot
+from psimpi.config import Config
+from psimpi.run import main
+from references import a2_dense, long_psi, relative_error
+
+STORED = ROOT / "tests/stored"
+_DENSE = "(A, ell, method='auto', degree=7, *, shortcuts=True, precision='auto', report=False)"
+SIGNATURES = {
+    "psi": _DENSE,
+    "phi": _DENSE,
+    "psi_multiply": "(A, b, ell, *, tol=1e-10, report=False)",
+    "phi_multiply": "(A, b, ell, *, tol=1e-10, report=False)",
+    "problems.from_average": "(A, f, T, *, tol=1e-10, report=False)",
+    "problems.constant_source": "(A, u0, uT, T, *, tol=1e-10, report=False)",
+    "problems.linear_source": "(A, u0, uT, T, *, tol=1e-10, report=False)",
+    "Grid": "(comm=None, shape=None)",
+    "Grid.destroy": "(self)",
+    "DistMatrix.from_numpy": "(a, grid=None, block=None)",
+    "DistMatrix.zeros": "(shape, dtype=<class 'float'>, grid=None, block=None)",
+    "DistMatrix.to_numpy": "(self, root=0)",
+    "DistMatrix.norm": "(self, ord=inf)",
+    "DistMatrix.shifted": "(self, shift)",
+    "DistMatrix.diagonal": "(self)",
+    "DistMatrix.adjoint": "(self)",
+    "Report.to_json": "(self)",
+}
+CONFIG_KEYS = """
+    matrix.operator matrix.n matrix.file matrix.variable matrix.scale function ell method shortcuts
+    precision pade.degree pade.theta layout.grid layout.block output.directory output.format
+    checkpoint.directory checkpoint.every vectors tol
+    problem.kind problem.T problem.f problem.u0 problem.uT
+"""
+REPORT_KEYS = """
+    format_version n ell function method precision ranks grid block assembler scaling products
+    seconds error_estimate peak_bytes_per_rank levels resumed_from warnings solver steps
+"""
+
+
+def test_the_public_names():
+    exceptions = {"InputError", "NumericalError", "AccuracyWarning"}
+    assert set(psimpi.__all__) == {name.split(".")[0] for name in SIGNATURES} | exceptions
+    assert issubclass(psimpi.InputError, ValueError)
+    assert issubclass(psimpi.NumericalError, ArithmeticError)
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_a_signature(name):
+    parameters = inspect.signature(attrgetter(name)(psimpi)).parameters.values()
+    bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
+    assert str(bare) == SIGNATURES[name]
+
+
+def keys(model):
+    for name, field in model.model_fields.items():
+        kinds = (field.annotation, *typing.get_args(field.annotation))
+        sections = [kind for kind in kinds if isinstance(kind, type(BaseModel))]
+        yield from (f"{name}.{key}" for key in keys(sections[0])) if sections else [name]
+
+
+def test_the_config_keys():
+    assert set(keys(Config)) == set(CONFIG_KEYS.split())
+
+
+def test_the_report_keys():
+    assert {field.name for field in dataclasses.fields(psimpi.Report)} == set(REPORT_KEYS.split())
+
+
+def test_the_flags(capsys):
+    assert main(["--help"]) == 0
+    flags = {"--version", "--example", "--check", "--dry-run", "--ranks", "--ranks-per-node"}
+    assert flags <= set(capsys.readouterr().out.split())
+
+
+def test_a_stored_config_runs_and_its_report_keeps_its_shape(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main([str(STORED / "config-format-1.yaml")]) == 0
+    assert relative_error(np.load("results/result.npy"), long_psi(a2_dense(4) / 2, 2)) < 1e-14
+    old = json.loads((STORED / "report-format-1.json").read_text())
+    new = json.loads((tmp_path / "results/report.json").read_text())
+    for before, after in [
+        (old, new),
+        (old["seconds"], new["seconds"]),
+        (old["levels"][-1], new["levels"][-1]),
+    ]:
+        assert all(type(after[key]) is type(value) for key, value in before.items())
+
+
+def test_a_stored_report_opens_whole():
+    path = STORED / "report-format-1.json"
+    histories = [level["updates"] for level in json.loads(path.read_text())["levels"]]
+    assert [list(level.updates) for level in plot.read(path).levels] == histories
