@@ -19,7 +19,7 @@ RANDOM_LIMIT, SLOW_LIMIT = 1e-14, 1e-12
 
 def random_error(X: Array) -> float:
     """Return the relative error of X·v for a random v, against a series in long double."""
-    v = np.random.default_rng(0).standard_normal(X.shape[0])
+    v = np.random.default_rng(0).standard_normal(size=(X.shape[0],))
     return relative_error(X @ v, psi_action(a2(len(v)), 2, X, v))
 
 
