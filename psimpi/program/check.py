@@ -59,7 +59,8 @@ def _self_test(world: MPI.Intracomm) -> float:
     exact = sines * (z * np.expm1(z) / (np.expm1(z) - z)) @ sines - a
     with Grid(world) as grid:
         value = api.psi(DistMatrix.from_numpy(a, grid), 2).to_numpy(None)
-        return grid.max(np.linalg.norm(value - exact, np.inf) / np.linalg.norm(exact, np.inf))
+        gap = np.abs(value - exact).sum(axis=1).max()
+        return grid.max(gap / np.abs(exact).sum(axis=1).max())
 
 
 def _describe(pool: dict[str, object]) -> str:
