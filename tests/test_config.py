@@ -41,6 +41,9 @@ FULL_VALUES = {
     "layout": {"grid": (1, 2), "block": 64},
     "output": {"directory": "out", "format": "mtx"},
     "checkpoint": {"directory": "saved", "every": 0},
+    "vectors": None,
+    "problem": None,
+    "tol": 1e-10,
 }
 
 
@@ -66,6 +69,9 @@ def test_only_the_matrix_is_required(load):
         "layout": {"grid": None, "block": None},
         "output": {"directory": "results", "format": "npy"},
         "checkpoint": None,
+        "vectors": None,
+        "problem": None,
+        "tol": 1e-10,
     }
 
 
