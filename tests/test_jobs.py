@@ -86,6 +86,15 @@ def test_submit_puts_the_site_before_the_command_line_and_names_the_scripts_dire
     assert done.stdout == str(JOBS)
 
 
+def test_a_job_submitted_from_another_does_not_inherit_its_resources(cluster):
+    (cluster.home / "bin" / "sbatch").write_text("#!/usr/bin/env bash\nenv\n")
+    outer = {"SLURM_CPUS_PER_TASK": "8", "SLURM_MEM_PER_NODE": "4096", "SLURM_PTY_PORT": "1"}
+    done = cluster.run("submit", "run.sbatch", SLURM_CONF="slurm.conf", **outer)
+    names = {line.partition("=")[0] for line in done.stdout.splitlines()}
+    assert "SLURM_CONF" in names
+    assert not names & outer.keys()
+
+
 @pytest.mark.parametrize(
     ("variables", "code", "requeued"),
     [
