@@ -1,4 +1,4 @@
-"""C += A·B on rectangles inside larger arrays.
+"""C += A·B on rectangles inside larger arrays, and the threads that BLAS runs it on.
 
 NumPy cannot accumulate, and scipy.linalg.blas copies whatever is not contiguous. The function
 pointers that SciPy publishes for Cython take leading dimensions, so we call those.
@@ -7,13 +7,25 @@ pointers that SciPy publishes for Cython take leading dimensions, so we call tho
 import ctypes
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy.linalg import cython_blas
+from threadpoolctl import threadpool_info
 
 from psimpi.pieces import Array
 
 _ROUTINES = {"f": "sgemm", "d": "dgemm", "F": "cgemm", "D": "zgemm"}
+
+
+def libraries() -> list[dict[str, Any]]:
+    """Return threadpoolctl's description of each BLAS that is loaded."""
+    return [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+
+def thread_count() -> int:
+    """Return the most threads that any of them runs."""
+    return max((pool["num_threads"] for pool in libraries()), default=1)
 
 
 @cache

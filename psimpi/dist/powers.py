@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from threadpoolctl import threadpool_info
 
+from psimpi.dist import blas
 from psimpi.dist.matrix import DistMatrix
 from psimpi.dist.sparse import Sparse, bandwidth, from_columns
 from psimpi.pieces import Array
@@ -37,9 +37,7 @@ def polynomial(c: Sparse, coefficients: Array, like: DistMatrix) -> DistMatrix:
     c.eliminate_zeros()
     degree, n, band = len(coefficients) - 1, c.shape[0], bandwidth(c)
     # A process that BLAS may run on several cores may use them here too.
-    threads = max(
-        (pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"), default=1
-    )
+    threads = blas.thread_count()
 
     def columns(indices: Array) -> list[tuple[int, Array]]:
         units = fold * indices

@@ -6,10 +6,9 @@ import mpi4py
 import numpy as np
 import scipy
 from mpi4py import MPI
-from threadpoolctl import threadpool_info
 
 from psimpi import __version__, api
-from psimpi.dist import powers
+from psimpi.dist import blas, powers
 from psimpi.dist.grid import Grid
 from psimpi.dist.matrix import DistMatrix
 from psimpi.errors import NumericalError
@@ -25,7 +24,7 @@ def check(world: MPI.Intracomm, warnings: tuple[str, ...]) -> None:
     console = Console(speaks=world.rank == 0)
     vendor, version = MPI.get_vendor()
     petsc, slepc = start_petsc(world), start_slepc(world)
-    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    pools = blas.libraries()
     found = [
         ("psimpi", f"{__version__} on Python {platform.python_version()}"),
         ("wheels", f"NumPy {np.__version__}, SciPy {scipy.__version__}"),
@@ -65,9 +64,7 @@ def _self_test(world: MPI.Intracomm) -> float:
 
 def _describe(pool: dict[str, object]) -> str:
     kernel = f" ({pool['architecture']})" if pool.get("architecture") else ""
-    return (
-        f"{pool['internal_api']} {pool['version']}{kernel}, threads: {pool['num_threads']}"
-    )
+    return f"{pool['internal_api']} {pool['version']}{kernel}, threads: {pool['num_threads']}"
 
 
 def _dotted(version: tuple[int, ...]) -> str:

@@ -1,6 +1,5 @@
 """Give each rank as many BLAS threads as it has cores to itself."""
 
-import importlib
 import math
 import os
 import socket
@@ -12,7 +11,7 @@ from typing import NamedTuple
 
 import psutil
 from mpi4py import MPI
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_limits
 
 from psimpi import cgroups
 
@@ -43,12 +42,12 @@ def match_threads(comm: MPI.Intracomm) -> tuple[str, ...]:
         # For libraries not loaded yet (PETSc's BLAS), and those beyond threadpoolctl (Accelerate).
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(threads)))
     # threadpoolctl sees only what is loaded, and NumPy and SciPy each bring their own OpenBLAS.
-    importlib.import_module("scipy.linalg")
+    from psimpi.dist import blas
+
     if not chosen_by_user:
         threadpool_limits(threads)
 
-    pools = (pool for pool in threadpool_info() if pool["user_api"] == "blas")
-    running = max((pool["num_threads"] for pool in pools), default=1)
+    running = blas.thread_count()
     excess, running, threads = max(comm.allgather((running - threads, running, threads)))
     if excess <= 0:
         return ()
