@@ -21,11 +21,10 @@ from psimpi.dist.grid import default_grid
 from psimpi.dist.matrix import DistMatrix
 from psimpi.dist.redistribute import assemble
 from psimpi.errors import InputError
-from psimpi.memory import peak_resident_bytes
 from psimpi.methods.task import Outcome, Task
 from psimpi.operators.petsc import Module
 from psimpi.pieces import Array, Entries
-from psimpi.report import FORMAT_VERSION, Report, Seconds
+from psimpi.report import FORMAT_VERSION, Report, Seconds, highest_costs
 
 # Up to this order the whole function is no larger than a Krylov basis may grow, and never fails
 # to converge.
@@ -108,8 +107,7 @@ class Answer:
         warnings: Sequence[str] = (),
     ) -> Report:
         """Describe the run, given this rank's `seconds`. Collective."""
-        mine = (seconds.compute, seconds.total, peak_resident_bytes())
-        compute, total, peak = map(max, zip(*comm.allgather(mine), strict=True))
+        seconds, peak = highest_costs(comm, seconds)
         task = self.request.task
         last = self.outcomes[-1] if self.outcomes else Outcome(0, 0.0, 0.0, "double", (), ())
         return Report(
@@ -125,7 +123,7 @@ class Answer:
             assembler=assembler,
             scaling=last.scaling,
             products=sum((outcome.products for outcome in self.outcomes), 0.0),
-            seconds=Seconds(compute, total),
+            seconds=seconds,
             error_estimate=self.applied.error_estimate,
             peak_bytes_per_rank=peak,
             levels=last.levels,

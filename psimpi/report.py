@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from psimpi.dist.matrix import DistMatrix
 from psimpi.memory import peak_resident_bytes
@@ -66,8 +67,7 @@ class Report:
         `warnings` go before the outcome's own.
         """
         grid = result.grid
-        mine = (seconds.compute, seconds.total, peak_resident_bytes())
-        compute, total, peak = map(max, zip(*grid.comm.allgather(mine), strict=True))
+        seconds, peak = highest_costs(grid.comm, seconds)
         return cls(
             format_version=FORMAT_VERSION,
             n=result.shape[0],
@@ -81,7 +81,7 @@ class Report:
             assembler=assembler,
             scaling=outcome.scaling,
             products=outcome.products,
-            seconds=Seconds(compute, total),
+            seconds=seconds,
             error_estimate=outcome.error_estimate,
             peak_bytes_per_rank=peak,
             levels=outcome.levels,
@@ -92,6 +92,13 @@ class Report:
     def to_json(self) -> str:
         """Return strict JSON, in which a number that is not finite is null."""
         return json.dumps(_plain(asdict(self)), indent=2, allow_nan=False) + "\n"
+
+
+def highest_costs(comm: MPI.Intracomm, seconds: Seconds) -> tuple[Seconds, int]:
+    """Return the longest times and the highest peak of memory on any rank. Collective."""
+    mine = (seconds.compute, seconds.total, peak_resident_bytes())
+    compute, total, peak = map(max, zip(*comm.allgather(mine), strict=True))
+    return Seconds(compute, total), peak
 
 
 def _plain(value: Any) -> Any:
