@@ -11,6 +11,7 @@ from mpi4py import MPI
 from scipy import sparse
 
 from psimpi.dist.agree import together
+from psimpi.dist.layout import even_share
 from psimpi.dist.sparse import Sparse
 from psimpi.pieces import Array, Block, Entries, Piece
 
@@ -75,11 +76,6 @@ class Rows:
             return np.array([top, top])
         sizes /= top
         return np.array([top * np.sqrt(self.comm.allreduce(float(sizes @ sizes))), top])
-
-
-def even_share(n: int, rank: int, ranks: int) -> range:
-    """Return the rows that a rank gets when they are dealt evenly."""
-    return range(n * rank // ranks, n * (rank + 1) // ranks)
 
 
 def collect_rows(comm: MPI.Intracomm, n: int, dtype: Any, pieces: Iterable[Piece]) -> Rows:

@@ -74,6 +74,11 @@ def owned(n: int, block: int, part: int, parts: int) -> Array:
     return (local // block * parts + part) * block + local % block
 
 
+def even_share(n: int, rank: int, ranks: int) -> range:
+    """Return the consecutive rows that a rank gets when they are dealt evenly."""
+    return range(n * rank // ranks, n * (rank + 1) // ranks)
+
+
 def runs(tiles: Array, block: int, length: int) -> list[slice]:
     """Return the index ranges, within `length`, of each run of marked tiles."""
     marks = [False, *tiles.tolist(), False]

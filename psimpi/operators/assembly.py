@@ -5,6 +5,7 @@ from typing import Literal
 from scipy import sparse
 
 from psimpi.dist.grid import Grid
+from psimpi.dist.layout import even_share
 from psimpi.dist.matrix import DistMatrix
 from psimpi.dist.redistribute import assemble
 from psimpi.dist.sparse import Sparse
@@ -43,6 +44,6 @@ def _share(name: str, n: int, grid: Grid) -> tuple[int, Sparse]:
         raise InputError(f"matrix.operator is {name!r}, but it must be {' or '.join(STENCILS)}")
     if n < 1:
         raise InputError(f"matrix.n is {n}, but it must be at least 1")
-    mine = range(n * grid.rank // grid.size, n * (grid.rank + 1) // grid.size)
+    mine = even_share(n, grid.rank, grid.size)
     rows, cols, values = STENCILS[name](n, mine)
     return mine.start, sparse.csr_array((values, (rows - mine.start, cols)), (len(mine), n))

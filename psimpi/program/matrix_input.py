@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 from mpi4py import MPI
 
-from psimpi.action.rows import even_share
 from psimpi.config import Matrix
 from psimpi.dist.agree import on_root
 from psimpi.dist.grid import Grid
+from psimpi.dist.layout import even_share
 from psimpi.dist.matrix import DistMatrix
 from psimpi.dist.redistribute import assemble
 from psimpi.errors import InputError

@@ -10,7 +10,8 @@ from scipy import sparse
 import psimpi
 import references
 from psimpi.action.petsc_backend import petsc_backend
-from psimpi.action.rows import Rows, even_share
+from psimpi.action.rows import Rows
+from psimpi.dist.layout import even_share
 from psimpi.operators.petsc import destroying, mat_of_rows, start_petsc
 from sparse_models import a2_sparse, second_difference, vector_error
 
