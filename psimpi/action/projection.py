@@ -64,7 +64,7 @@ class Projection:
             change = self.function.remainder_column(moved) - self.weights
         except NumericalError:
             return np.inf
-        return length(change) + UNIT * np.sqrt(m) * length(self.weights)
+        return float(length(change) + UNIT * np.sqrt(m) * length(self.weights))
 
 
 def _projected(square: Array, shift: float) -> Array:
