@@ -26,7 +26,7 @@ LENIENT := OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
 # The public matrices that the benchmark and the accuracy table include, if you have them.
 MATRICES ?= $(PSIMPI_SHARED_MATRICES)
 
-.PHONY: bench-memory scale-model test-64 test-install test-large paper paper-large
+.PHONY: bench-action bench-memory scale-model test-64 test-install test-large paper paper-large
 .PHONY: run bench accuracy kill-test test test-wheels test-slurm lint clean help
 .NOTPARALLEL:
 
@@ -58,6 +58,10 @@ accuracy: .venv/.installed-dev ## Print our errors and SciPy's against long floa
 
 bench-memory: .venv/.installed-dev ## Measure the peak memory, beside the dry run's figure
 	.venv/bin/python drivers/memory_use.py
+
+bench-action: .venv/.installed-dev .venv-petsc/.installed ## Time the action on vectors, up to a million unknowns
+	.venv/bin/python drivers/bench_action.py laplacian gmres
+	.venv-petsc/bin/python drivers/bench_action.py mfn
 
 scale-model: .venv/.installed-dev ## Count the traffic on 4, 16 and 64 ranks, and project it
 	.venv/bin/python drivers/scale_model.py
