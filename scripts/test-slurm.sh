@@ -50,10 +50,12 @@ if ! "${isolated[@]}" true 2>/dev/null; then
     exec "${pytest[@]}"
 fi
 # SLURM resolves names with AI_ADDRCONFIG, which finds nothing while 127.0.0.1 is the only address.
+# Killed ranks leave files in /dev/shm, so the tests get one of their own.
 # The shell stays, to reap the step daemons, which detach from slurmd.
 exec "${isolated[@]}" bash -ec '
     ip link set lo up
     ip address add 127.0.0.2/8 dev lo
     hostname localhost
+    mount -t tmpfs tmpfs /dev/shm
     "$@" || exit
 ' bash "${pytest[@]}"

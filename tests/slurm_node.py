@@ -3,6 +3,7 @@
 import ipaddress
 import os
 import re
+import secrets
 import socket
 import subprocess
 import time
@@ -26,6 +27,7 @@ SlurmctldPort={ports[0]}
 SlurmdPort={ports[1]}
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 SlurmUser=root
+FirstJobId={first}
 AuthType=auth/munge
 AuthInfo=socket={state}/munge.socket,cred_expire=5
 StateSaveLocation={state}/controller
@@ -103,9 +105,10 @@ def running_node(state: Path) -> Iterator[Node]:
     node = Node(state / "slurm.conf")
     hardware = node.call("slurmd", "-C").splitlines()[0]
     hardware = re.sub(r" (RealMemory|Gres)=\S+", "", hardware)
-    node.config.write_text(
-        _CONFIG.format(host=host.partition(".")[0], ports=_free_ports(), state=state, node=hardware)
-    )
+    # MPICH names its shared memory after the job, and aborts on what a killed namesake has left.
+    first = 1 + secrets.randbelow(10**7)
+    places = {"host": host.partition(".")[0], "ports": _free_ports(), "state": state}
+    node.config.write_text(_CONFIG.format(**places, node=hardware, first=first))
     for name in ("controller", "spool"):
         (state / name).mkdir()
     (state / "munge.key").touch(0o600)
