@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
+from mpi4py import MPI
 from numpy.testing import assert_array_equal
 
 from layouts import grids, integers, whole
-from psimpi import DistMatrix
+from psimpi import DistMatrix, Grid
 from psimpi.dist import summa
 
 pytestmark = pytest.mark.mpi
@@ -34,6 +35,16 @@ def test_the_product_equals_numpys(m, k, n, block, kinds):
         A, B = (DistMatrix.from_numpy(x, grid, block) for x in (a, b))
         assert_array_equal(whole(A @ B), a @ b)
         assert_array_equal(whole(A), a)
+
+
+def test_five_ranks_of_a_larger_job():
+    group = MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank // 5)
+    a = integers(23, 23, seed=MPI.COMM_WORLD.rank // 5)
+    for shape in ((1, group.size), (group.size, 1)):
+        with Grid(group, shape) as grid:
+            A = DistMatrix.from_numpy(a, grid, 2)
+            assert_array_equal(whole(A @ A), a @ a)
+    group.Free()
 
 
 def test_many_panels_and_sliced_updates(monkeypatch):
