@@ -14,7 +14,8 @@ pip=(venv/bin/python -m pip --quiet --disable-pip-version-check)
 "${pip[@]}" install build
 venv/bin/python -m build --outdir dist source >build.log 2>&1 || { cat build.log; exit 1; }
 
-for origin in file://"$work"/dist/*.whl file://"$work"/dist/*.tar.gz "git+file://$work/source"; do
+built=("$work"/dist/*.whl "$work"/dist/*.tar.gz)
+for origin in "${built[@]/#/file://}" "git+file://$work/source"; do
     "${pip[@]}" install --no-compile "psimpi[mpich] @ $origin"
     venv/bin/psimpi --check | grep "C kernel: *compiled"
     venv/bin/psimpi --example >config.yaml
