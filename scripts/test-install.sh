@@ -15,7 +15,7 @@ pip=(venv/bin/python -m pip --quiet --disable-pip-version-check)
 venv/bin/python -m build --outdir dist source >build.log 2>&1 || { cat build.log; exit 1; }
 
 built=("$work"/dist/*.whl "$work"/dist/*.tar.gz)
-for origin in "${built[@]/#/file://}" "git+file://$work/source"; do
+for origin in "${built[@]/#/file://}" "git+file://localhost$work/source"; do
     "${pip[@]}" install --no-compile "psimpi[mpich] @ $origin"
     venv/bin/psimpi --check | grep "C kernel: *compiled"
     venv/bin/psimpi --example >config.yaml
