@@ -24,7 +24,7 @@ from psimpi.errors import InputError
 from psimpi.methods.task import Outcome, Task
 from psimpi.operators.petsc import Module
 from psimpi.pieces import Array, Entries
-from psimpi.report import FORMAT_VERSION, Report, Seconds, highest_costs
+from psimpi.report import Report, RunLayout, Seconds
 
 # Up to this order the whole function is no larger than a Krylov basis may grow, and never fails
 # to converge.
@@ -107,31 +107,16 @@ class Answer:
         warnings: Sequence[str] = (),
     ) -> Report:
         """Describe the run, given this rank's `seconds`. Collective."""
-        seconds, peak = highest_costs(comm, seconds)
-        task = self.request.task
         last = self.outcomes[-1] if self.outcomes else Outcome(0, 0.0, 0.0, "double", (), ())
-        return Report(
-            format_version=FORMAT_VERSION,
-            n=self.n,
-            ell=task.ell,
-            function=task.function,
-            method=task.method,
-            precision=last.precision,
-            ranks=comm.size,
-            grid=self.grid,
-            block=self.block,
-            assembler=assembler,
-            scaling=last.scaling,
+        whole = replace(
+            last,
             products=sum((outcome.products for outcome in self.outcomes), 0.0),
-            seconds=seconds,
             error_estimate=self.applied.error_estimate,
-            peak_bytes_per_rank=peak,
-            levels=last.levels,
-            resumed_from=None,
             warnings=(*warnings, *self.warnings),
-            solver=self.solver,
-            steps=self.applied.steps,
         )
+        layout = RunLayout(comm, self.n, self.grid, self.block)
+        report = Report.of(self.request.task, whole, layout, seconds, assembler)
+        return replace(report, solver=self.solver, steps=self.applied.steps)
 
 
 def apply_dense(a: DistMatrix, request: Request, inputs: Sequence[Array]) -> Answer:

@@ -3,8 +3,8 @@
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -22,6 +22,15 @@ class Seconds:
 
     compute: float
     total: float
+
+
+class RunLayout(NamedTuple):
+    """The ranks of a run, and how its matrix of order n was spread over them."""
+
+    comm: MPI.Intracomm
+    n: int
+    grid: tuple[int, int]
+    block: int
 
 
 @dataclass(frozen=True)
@@ -66,18 +75,32 @@ class Report:
         `seconds` are this rank's. `assembler` is None for a matrix that the caller supplied, and
         `warnings` go before the outcome's own.
         """
-        grid = result.grid
-        seconds, peak = highest_costs(grid.comm, seconds)
+        layout = RunLayout(result.grid.comm, result.shape[0], result.grid.shape, result.block)
+        outcome = replace(outcome, warnings=(*warnings, *outcome.warnings))
+        return cls.of(task, outcome, layout, seconds, assembler, resumed_from)
+
+    @classmethod
+    def of(
+        cls,
+        task: Task,
+        outcome: Outcome,
+        layout: RunLayout,
+        seconds: Seconds,
+        assembler: str | None,
+        resumed_from: int | None = None,
+    ) -> "Report":
+        """Describe a run, whether or not its result is a DistMatrix. Collective."""
+        seconds, peak = _highest_costs(layout.comm, seconds)
         return cls(
             format_version=FORMAT_VERSION,
-            n=result.shape[0],
+            n=layout.n,
             ell=task.ell,
             function=task.function,
             method=task.method,
             precision=outcome.precision,
-            ranks=grid.size,
-            grid=grid.shape,
-            block=result.block,
+            ranks=layout.comm.size,
+            grid=layout.grid,
+            block=layout.block,
             assembler=assembler,
             scaling=outcome.scaling,
             products=outcome.products,
@@ -86,7 +109,7 @@ class Report:
             peak_bytes_per_rank=peak,
             levels=outcome.levels,
             resumed_from=resumed_from,
-            warnings=(*warnings, *outcome.warnings),
+            warnings=outcome.warnings,
         )
 
     def to_json(self) -> str:
@@ -94,7 +117,7 @@ class Report:
         return json.dumps(_plain(asdict(self)), indent=2, allow_nan=False) + "\n"
 
 
-def highest_costs(comm: MPI.Intracomm, seconds: Seconds) -> tuple[Seconds, int]:
+def _highest_costs(comm: MPI.Intracomm, seconds: Seconds) -> tuple[Seconds, int]:
     """Return the longest times and the highest peak of memory on any rank. Collective."""
     mine = (seconds.compute, seconds.total, peak_resident_bytes())
     compute, total, peak = map(max, zip(*comm.allgather(mine), strict=True))
