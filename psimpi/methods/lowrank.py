@@ -5,7 +5,6 @@ and the polynomials q_j are what the chain makes of the start (φ_0, I, 0, …, 
 form αI + U·M·V, so the chain goes on with matrices of the order of the rank.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -89,6 +88,4 @@ def low_rank_chain(
         dropped = 0.0 if turn else factors.error
         level = Level(len(journal.levels), "low rank", norm, dropped=dropped, rank=factors.rank)
         journal.levels.append(level)
-    return LowRankChain(
-        full, factors, qs, doublings, grew=not norm < _MOST_GROWTH or math.isnan(norm)
-    )
+    return LowRankChain(full, factors, qs, doublings, grew=not norm < _MOST_GROWTH)
