@@ -7,7 +7,7 @@ CONFIG ?= config.yaml
 ARGS ?=
 
 # An editable install compiles the C kernel in place, so a change to it installs again.
-INSTALLED_FROM := setup.cfg setup.py pyproject.toml $(wildcard psimpi/dist/*.c)
+INSTALLED_FROM := setup.cfg setup.py pyproject.toml $(wildcard psimpi/backends/*.c)
 # Compiling every module would take half as long again; Python keeps the few that get imported.
 PIP_INSTALL := -m pip install --quiet --disable-pip-version-check --no-compile
 unexport PYTHONDONTWRITEBYTECODE
@@ -93,7 +93,7 @@ lint: .venv/.installed-dev ## Check style, types and the directions of imports
 	.venv/bin/shellcheck --external-sources .ci/run scripts/*.sh jobs/submit jobs/*.sh jobs/*.sbatch
 
 clean: ## Remove both environments and all that was built; results stay
-	rm -rf .venv .venv-petsc build dist psimpi.egg-info psimpi/dist/*.so
+	rm -rf .venv .venv-petsc build dist psimpi.egg-info psimpi/backends/*.so
 
 help: ## List these targets
 	@sed -n 's/^\([a-z0-9-]*\):.*## /\1: /p' Makefile

@@ -6,8 +6,8 @@ setup(
     ext_modules=[
         # Plain C that ctypes loads. Optional, so that an install without a compiler succeeds.
         Extension(
-            "psimpi.dist._powers",
-            ["psimpi/dist/_powers.c"],
+            "psimpi.backends._kernels",
+            ["psimpi/backends/_kernels.c"],
             extra_compile_args=["-O3"],
             optional=True,
         )

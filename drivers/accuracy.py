@@ -18,8 +18,8 @@ import psimpi
 import references
 from hard_matrices import HARD_MATRICES
 from long_action import phi_action, psi_action
-from psimpi.dist.grid import own_grid
-from psimpi.dist.redistribute import assemble
+from psimpi.distributed.grid import own_grid
+from psimpi.distributed.redistribute import assemble
 from psimpi.io.reading import open_matrix
 from references import Array
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import psimpi
-from psimpi.dist.redistribute import assemble
+from psimpi.distributed.redistribute import assemble
 from psimpi.io.reading import open_matrix
 from psimpi.io.writing import write_matrix
 

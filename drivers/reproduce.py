@@ -12,10 +12,10 @@ from functools import partial
 from pathlib import Path
 
 import psimpi
+from psimpi.cli.console import Console, tolerate_any_encoding
+from psimpi.cli.launcher import Launch, start_mpi
 from psimpi.errors import PsimpiError
 from psimpi.plot.figures import new_figure
-from psimpi.program.console import Console, tolerate_any_encoding
-from psimpi.program.launcher import Launch, start_mpi
 
 NAMES = ("table1", "figure1", "figure2", "figure3", "figure4", "figure5")
 # The cost grows as n³, and the paper's 10000 takes hours on two cores: see jobs/figure5.sbatch.
@@ -60,8 +60,8 @@ def main() -> int:
     except PsimpiError as error:
         return launch.refuse(error)
 
-    from psimpi.program.exits import exit_code_of
-    from psimpi.program.threads import match_threads
+    from psimpi.cli.exits import exit_code_of
+    from psimpi.cli.threads import match_threads
 
     def work() -> None:
         for sentence in match_threads(world):

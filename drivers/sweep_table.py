@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from psimpi.sizes import spell_bytes
+from psimpi.system.units import spell_bytes
 
 _COLUMNS = ("ranks", "grid", "n", "seconds", "products", "GF/s a rank", "efficiency", "peak a rank")
 

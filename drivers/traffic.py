@@ -6,7 +6,7 @@ from dataclasses import asdict
 
 import psimpi
 import workloads
-from psimpi.dist.grid import Meter
+from psimpi.distributed.grid import Meter
 
 
 def count(name: str, n: int) -> None:

@@ -19,7 +19,7 @@ source "${PSIMPI_JOBS:-jobs}/common.sh" || exit 2
 # Bad settings print nothing here: the run itself explains them.
 checkpoint=$("$python" -c '
 import contextlib, os, sys
-from psimpi.config import load
+from psimpi.cli.config import load
 from psimpi.errors import InputError
 
 with contextlib.suppress(InputError):

@@ -8,8 +8,8 @@ from psimpi.errors import AccuracyWarning, InputError, NumericalError, missing_m
 if TYPE_CHECKING:
     from psimpi import problems
     from psimpi.api import phi, psi
-    from psimpi.dist.grid import Grid
-    from psimpi.dist.matrix import DistMatrix
+    from psimpi.distributed.grid import Grid
+    from psimpi.distributed.matrix import DistMatrix
     from psimpi.multiply import phi_multiply, psi_multiply
     from psimpi.report import Report
 
@@ -31,8 +31,8 @@ __all__ = [
 # These start MPI, so they load on first use: the program must set its threads before that, and
 # answer --help without it.
 _HOMES = {
-    "DistMatrix": "dist.matrix",
-    "Grid": "dist.grid",
+    "DistMatrix": "distributed.matrix",
+    "Grid": "distributed.grid",
     "Report": "report",
     "phi": "api",
     "phi_multiply": "multiply",

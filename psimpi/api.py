@@ -4,11 +4,11 @@ import time
 import warnings
 from typing import Any
 
+from psimpi.backends import petsc
 from psimpi.computing import checked_task, compute, distributed
-from psimpi.dist.matrix import DistMatrix
+from psimpi.dense.task import Task
+from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import AccuracyWarning
-from psimpi.methods.task import Task
-from psimpi.operators import petsc
 from psimpi.report import Report, Seconds
 
 

@@ -15,16 +15,17 @@ from psimpi.action.functions import Function, Term
 from psimpi.action.krylov import Applied, by_krylov
 from psimpi.action.petsc_backend import petsc_backend
 from psimpi.action.rows import Rows
+from psimpi.array_types import Array
+from psimpi.backends.mpi import together
+from psimpi.backends.petsc import Module
 from psimpi.computing import compute
-from psimpi.dist.agree import together
-from psimpi.dist.grid import default_grid
-from psimpi.dist.matrix import DistMatrix
-from psimpi.dist.redistribute import assemble
+from psimpi.dense.task import Outcome, Task
+from psimpi.distributed.grid import default_grid
+from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.redistribute import assemble
 from psimpi.errors import InputError
-from psimpi.methods.task import Outcome, Task
-from psimpi.operators.petsc import Module
-from psimpi.pieces import Array, Entries
 from psimpi.report import Report, RunLayout, Seconds
+from psimpi.submatrices import Entries
 
 # Up to this order the whole function is no larger than a Krylov basis may grow, and never fails
 # to converge.

@@ -5,17 +5,17 @@ from math import inf
 from numbers import Integral
 from typing import Any, get_args, get_type_hints
 
-from psimpi.dist.arrays import as_matrix
-from psimpi.dist.entries import first_non_finite
-from psimpi.dist.grid import own_grid
-from psimpi.dist.matrix import DistMatrix
+from psimpi.backends import petsc
+from psimpi.dense.evaluate import evaluate
+from psimpi.dense.footprint import matrices_held
+from psimpi.dense.task import Outcome, Snapshot, Task, Watcher
+from psimpi.distributed.arrays import as_matrix
+from psimpi.distributed.entries import first_non_finite
+from psimpi.distributed.grid import own_grid
+from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import InputError
-from psimpi.memory import require_room
-from psimpi.methods.evaluate import evaluate
-from psimpi.methods.footprint import matrices_held
-from psimpi.methods.task import Outcome, Snapshot, Task, Watcher
-from psimpi.operators import petsc
-from psimpi.operators.spectrum import require_left_half_plane
+from psimpi.operators.half_plane import require_left_half_plane
+from psimpi.system.memory import require_room
 
 _LARGEST_NORM = 1e305  # leaves room for the sums and the shifts of a few such matrices
 

@@ -14,14 +14,14 @@ from scipy import sparse
 from psimpi.action.petsc_backend import rows_of_mat
 from psimpi.action.rows import Rows
 from psimpi.applying import DENSE_UP_TO, Answer, Request, apply_dense, apply_sparse
+from psimpi.array_types import Array
+from psimpi.backends import petsc
+from psimpi.backends.mpi import together
 from psimpi.computing import checked_task, distributed, require_square
-from psimpi.dist.agree import together
-from psimpi.dist.arrays import as_matrix, as_numbers
-from psimpi.dist.grid import Grid, own_grid
-from psimpi.dist.matrix import DistMatrix
+from psimpi.distributed.arrays import as_matrix, as_numbers
+from psimpi.distributed.grid import Grid, own_grid
+from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import AccuracyWarning, InputError
-from psimpi.operators import petsc
-from psimpi.pieces import Array
 from psimpi.report import Seconds
 
 

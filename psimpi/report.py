@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from psimpi.dist.matrix import DistMatrix
-from psimpi.memory import peak_resident_bytes
-from psimpi.methods.task import Level, Outcome, Task
+from psimpi.dense.task import Level, Outcome, Task
+from psimpi.distributed.matrix import DistMatrix
+from psimpi.system.memory import peak_resident_bytes
 
 FORMAT_VERSION = 1
 

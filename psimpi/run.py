@@ -5,10 +5,10 @@ import sys
 import time
 from collections.abc import Sequence
 
+from psimpi.cli import console, signals
+from psimpi.cli.arguments import Answer, Check, parse
+from psimpi.cli.launcher import Launch, start_mpi
 from psimpi.errors import PsimpiError
-from psimpi.program import console, signals
-from psimpi.program.arguments import Answer, Check, parse
-from psimpi.program.launcher import Launch, start_mpi
 
 
 @signals.deferred()
@@ -27,15 +27,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         return launch.refuse(error)
 
     # These need MPI, which --help and the refusals above do without.
-    from psimpi.program.exits import exit_code_of
-    from psimpi.program.threads import match_threads
+    from psimpi.cli.exits import exit_code_of
+    from psimpi.cli.threads import match_threads
 
     def work() -> None:
         warnings = match_threads(world)
         # Only now, so that BLAS does not start a thread for every core on every rank.
-        from psimpi.program.check import check
-        from psimpi.program.dry_run import dry_run
-        from psimpi.program.job import run_job
+        from psimpi.cli.check import check
+        from psimpi.cli.dry_run import dry_run
+        from psimpi.cli.job import run_job
 
         if isinstance(arguments, Check) or arguments.dry_run:
             signals.release()  # there is nothing to save

@@ -8,7 +8,7 @@ from hypothesis.extra import numpy as arrays
 
 from psimpi.errors import InputError
 from psimpi.io.reading import open_matrix
-from psimpi.pieces import Block
+from psimpi.submatrices import Block
 
 
 def assemble(path, variable=None, parts=1):

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from psimpi import config
+from psimpi.cli import config
 from psimpi.errors import InputError
 from reading_files import damaged
 

@@ -9,9 +9,9 @@ import pytest
 from mpi4py import MPI
 
 from launching import run_python
-from psimpi import cgroups
 from psimpi.errors import InputError
-from psimpi.memory import Pool, check_pools, require_room, spell_bytes
+from psimpi.system import cgroups
+from psimpi.system.memory import Pool, check_pools, require_room, spell_bytes
 
 GB = 10**9
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="macOS does not enforce ulimit -v")
@@ -70,7 +70,7 @@ def test_the_address_space_limit_counts():
     script = """
 import resource, psutil
 from mpi4py import MPI
-from psimpi.memory import require_room
+from psimpi.system.memory import require_room
 limit = psutil.Process().memory_info().vms + 200_000_000
 resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
 require_room(MPI.COMM_SELF, 1000, 8, 5)
@@ -84,7 +84,7 @@ require_room(MPI.COMM_SELF, 1000, 8, 30)
 
 def test_the_peak_is_not_inherited_and_outlasts_the_allocation():
     script = """
-from psimpi.memory import peak_resident_bytes
+from psimpi.system.memory import peak_resident_bytes
 before = peak_resident_bytes()
 b"x" * 100_000_000
 print(before, peak_resident_bytes())

@@ -12,7 +12,7 @@ from pydantic import BaseModel
 
 import psimpi
 from launching import ROOT
-from psimpi.config import Config
+from psimpi.cli.config import Config
 from psimpi.plot.__main__ import main as plot_command
 from psimpi.plot.history import read
 from psimpi.run import main

@@ -6,8 +6,8 @@ import math
 import numpy as np
 import pytest
 
-from psimpi.dist.matrix import DistMatrix
-from psimpi.methods.task import Level, Outcome, Task
+from psimpi.dense.task import Level, Outcome, Task
+from psimpi.distributed.matrix import DistMatrix
 from psimpi.report import Report, Seconds
 
 

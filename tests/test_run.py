@@ -16,7 +16,7 @@ import scipy.linalg
 import launching
 from launching import ROOT, run_program
 from psimpi import __version__
-from psimpi.config import load
+from psimpi.cli.config import load
 from psimpi.run import main
 from shared_directory import contents
 

@@ -7,8 +7,8 @@ import numpy as np
 import psimpi
 from experiments.matrices import A2_ORDER, a2_spectrum
 from experiments.result import Result, csv_of
+from psimpi.backends.petsc import destroying, start_slepc
 from psimpi.operators.assembly import operator_mat
-from psimpi.operators.petsc import destroying, start_slepc
 from psimpi.plot.figures import new_figure
 from references import Array
 

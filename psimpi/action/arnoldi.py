@@ -7,9 +7,9 @@ import numpy as np
 from psimpi.action.backend import Backend, Solve
 from psimpi.action.enclosure import Enclosure
 from psimpi.action.functions import LARGEST_EXPONENT
+from psimpi.array_types import Array
+from psimpi.dense.newton import UNIT
 from psimpi.errors import NumericalError
-from psimpi.methods.newton import UNIT
-from psimpi.pieces import Array
 
 MOST_STEPS = 400
 # ‖S‖ multiplies the rounding errors. Above this the shift is too near an eigenvalue.

@@ -7,8 +7,8 @@ import numpy as np
 from mpi4py import MPI
 
 from psimpi.action.rows import Rows
-from psimpi.operators.superlu import has_positive_pivots, lu_factors
-from psimpi.pieces import Array
+from psimpi.array_types import Array
+from psimpi.backends.superlu import has_positive_pivots, lu_factors
 
 Solve = Callable[[Array], Array]
 

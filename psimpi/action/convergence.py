@@ -9,10 +9,10 @@ import numpy as np
 from psimpi.action.arnoldi import MOST_STEPS, Arnoldi, Resolvent
 from psimpi.action.functions import Function, overflow
 from psimpi.action.projection import Projection, length
-from psimpi.dist.agree import on_root
+from psimpi.array_types import Array
+from psimpi.backends.mpi import on_root
+from psimpi.dense.newton import UNIT
 from psimpi.errors import NumericalError
-from psimpi.methods.newton import UNIT
-from psimpi.pieces import Array
 
 TINY = 1e-290  # a result that underflows is as right as a double can be
 _FIRST_LOOK = 12

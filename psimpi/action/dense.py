@@ -7,10 +7,10 @@ import numpy as np
 from psimpi.action.convergence import TINY
 from psimpi.action.functions import Term, overflow
 from psimpi.action.krylov import Applied
-from psimpi.dist.matrix import DistMatrix
-from psimpi.methods.newton import UNIT
-from psimpi.methods.task import Outcome, Task
-from psimpi.pieces import Array
+from psimpi.array_types import Array
+from psimpi.dense.newton import UNIT
+from psimpi.dense.task import Outcome, Task
+from psimpi.distributed.matrix import DistMatrix
 
 
 def by_dense(

@@ -8,7 +8,7 @@ import numpy as np
 from psimpi.action.backend import Backend
 from psimpi.action.functions import LARGEST_EXPONENT
 from psimpi.action.rows import Rows
-from psimpi.pieces import Array
+from psimpi.array_types import Array
 
 _DECAYED = 30.0  # this far left of the rightmost point, exp is too small for its phase to matter
 # Where Gershgorin's bound passes the middle one, each is tried at the price of a factorisation.

@@ -6,12 +6,12 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from psimpi.dist.grid import own_grid
-from psimpi.dist.matrix import DistMatrix
+from psimpi.array_types import Array
+from psimpi.dense.evaluate import evaluate
+from psimpi.dense.task import Task
+from psimpi.distributed.grid import own_grid
+from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import NumericalError
-from psimpi.methods.evaluate import evaluate
-from psimpi.methods.task import Task
-from psimpi.pieces import Array
 
 LARGEST_EXPONENT = 700.0  # exp overflows a little further on
 # Between these real parts exp costs ψ digits in double precision that double-double can save.

@@ -10,7 +10,7 @@ from psimpi.action.backend import Backend
 from psimpi.action.convergence import TINY, Goal, Part, Watcher, converge
 from psimpi.action.enclosure import enclose
 from psimpi.action.functions import Function, Term, overflow
-from psimpi.pieces import Array
+from psimpi.array_types import Array
 
 _Summand = tuple[Function, Array, complex]  # the last is a factor
 

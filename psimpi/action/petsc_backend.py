@@ -10,10 +10,9 @@ from scipy import sparse
 
 from psimpi.action.backend import LOT, ArrayBasis, Basis, Solve
 from psimpi.action.rows import Rows
-from psimpi.dist.agree import on_root, together
-from psimpi.errors import InputError, NumericalError
-from psimpi.operators.guard import guarded
-from psimpi.operators.petsc import (
+from psimpi.array_types import Array
+from psimpi.backends.mpi import on_root, together
+from psimpi.backends.petsc import (
     CHECK_OPTIONS,
     PASS_ENTRIES,
     Mat,
@@ -22,8 +21,9 @@ from psimpi.operators.petsc import (
     mat_of_rows,
     start_slepc,
 )
-from psimpi.operators.superlu import has_positive_pivots
-from psimpi.pieces import Array
+from psimpi.backends.petsc_errors import guarded
+from psimpi.backends.superlu import has_positive_pivots
+from psimpi.errors import InputError, NumericalError
 
 # For an iterative solver chosen by options. PETSc's own 1e-5 would spoil the Arnoldi relation.
 _KSP_RTOL = 1e-13

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from psimpi.action.functions import Function
+from psimpi.array_types import Array
+from psimpi.dense.newton import UNIT
 from psimpi.errors import NumericalError
-from psimpi.methods.newton import UNIT
-from psimpi.pieces import Array
 
 # Growth beyond this is not looked for: it starts from a part of b far below b's own rounding.
 _LARGEST_GROWTH = 1e24

@@ -10,10 +10,10 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-from psimpi.dist.agree import together
-from psimpi.dist.layout import even_share
-from psimpi.dist.sparse import Sparse
-from psimpi.pieces import Array, Block, Entries, Piece
+from psimpi.array_types import Array, Sparse
+from psimpi.backends.mpi import together
+from psimpi.distributed.layout import even_share
+from psimpi.submatrices import Block, Entries, Piece
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from psimpi.dist.agree import together
-from psimpi.dist.grid import Grid
-from psimpi.dist.matrix import DistMatrix
+from psimpi.backends.mpi import together
+from psimpi.distributed.grid import Grid
+from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import InputError
 from psimpi.io.checkpoint_manifest import MANIFEST_NAME, Manifest, Stored, read_manifest
 from psimpi.io.checkpoint_parts import PART_PREFIX, read_matrices, write_part

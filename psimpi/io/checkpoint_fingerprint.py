@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from psimpi.dist.matrix import DistMatrix
-from psimpi.pieces import Array
+from psimpi.array_types import Array
+from psimpi.distributed.matrix import DistMatrix
 
 # The finaliser of SplitMix64 (Steele, Lea and Flood): one to one, and every bit moves all bits.
 _ROUNDS = ((30, 0xBF58_476D_1CE4_E5B9), (27, 0x94D0_49BB_1331_11EB), (31, 1))

@@ -10,13 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
-from psimpi.dist.grid import Grid
-from psimpi.dist.layout import owned
-from psimpi.dist.matrix import DistMatrix
-from psimpi.dist.redistribute import place
+from psimpi.array_types import Array
+from psimpi.distributed.grid import Grid
+from psimpi.distributed.layout import owned
+from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.redistribute import place
 from psimpi.io.checkpoint_manifest import Manifest, Stored, damaged, unreadable
 from psimpi.io.flushing import flushed
-from psimpi.pieces import PIECE_BYTES, Array
+from psimpi.submatrices import PIECE_BYTES
 
 PART_PREFIX = "rank-"
 

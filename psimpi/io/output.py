@@ -14,8 +14,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from psimpi.dist.agree import on_root
-from psimpi.dist.matrix import DistMatrix
+from psimpi.backends.mpi import on_root
+from psimpi.distributed.matrix import DistMatrix
 from psimpi.io.flushing import flush_names, flushed
 from psimpi.io.locking import locked
 from psimpi.io.result_formats import Shape, flatten_npy

@@ -15,7 +15,7 @@ from typing import Literal
 
 import numpy as np
 
-from psimpi.pieces import Array
+from psimpi.array_types import Array
 
 Shape = tuple[int, int]
 

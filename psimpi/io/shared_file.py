@@ -12,7 +12,7 @@ from types import TracebackType
 
 from mpi4py import MPI
 
-from psimpi.dist.agree import together
+from psimpi.backends.mpi import together
 from psimpi.errors import InputError
 
 # MPI counts are C ints, and Linux moves a little under 2 GiB a call.

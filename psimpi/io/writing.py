@@ -5,16 +5,16 @@ import shutil
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from psimpi.dist.agree import on_root
-from psimpi.dist.matrix import DistMatrix
-from psimpi.dist.redistribute import stripes
+from psimpi.backends.mpi import on_root
+from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.redistribute import stripes
 from psimpi.errors import InputError
 from psimpi.io import result_formats
 from psimpi.io.flushing import flushed
 from psimpi.io.result_formats import Placement, Shape
 from psimpi.io.shared_file import SharedFile
-from psimpi.pieces import Block
-from psimpi.sizes import spell_bytes
+from psimpi.submatrices import Block
+from psimpi.system.units import spell_bytes
 
 WRITERS: Mapping[str, Callable[[Path, Shape, bool], Placement]] = {
     "npy": result_formats.start_npy,

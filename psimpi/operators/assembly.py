@@ -4,14 +4,8 @@ from typing import Literal
 
 from scipy import sparse
 
-from psimpi.dist.grid import Grid
-from psimpi.dist.layout import even_share
-from psimpi.dist.matrix import DistMatrix
-from psimpi.dist.redistribute import assemble
-from psimpi.dist.sparse import Sparse
-from psimpi.errors import InputError
-from psimpi.operators.guard import guarded
-from psimpi.operators.petsc import (
+from psimpi.array_types import Sparse
+from psimpi.backends.petsc import (
     CHECK_OPTIONS,
     Mat,
     Module,
@@ -20,8 +14,14 @@ from psimpi.operators.petsc import (
     own_rows,
     start_petsc,
 )
+from psimpi.backends.petsc_errors import guarded
+from psimpi.distributed.grid import Grid
+from psimpi.distributed.layout import even_share
+from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.redistribute import assemble
+from psimpi.errors import InputError
 from psimpi.operators.stencils import STENCILS
-from psimpi.pieces import Entries, Piece
+from psimpi.submatrices import Entries, Piece
 
 
 def operator_matrix(

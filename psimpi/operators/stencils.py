@@ -5,8 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from psimpi.array_types import Array
 from psimpi.errors import InputError
-from psimpi.pieces import Array, Entries
+from psimpi.submatrices import Entries
 
 # A stencil's arm: the column's offset from the row, its values, and the rows that have it.
 Arm = tuple[int, Array, Array]

@@ -4,11 +4,11 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from psimpi.cli.arguments import Parser
+from psimpi.cli.console import Console, tolerate_any_encoding
 from psimpi.errors import InputError
 from psimpi.plot.figures import convergence, save, write
 from psimpi.plot.history import history_csv, read
-from psimpi.program.arguments import Parser
-from psimpi.program.console import Console, tolerate_any_encoding
 
 _USAGE = "python -m psimpi.plot REPORT [-o IMAGE] [--csv FILE]"
 

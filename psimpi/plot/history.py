@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field, ValidationError
 from psimpi.errors import InputError
 
 _MOST_BYTES = 2**24  # a thousand levels of a hundred steps take half of this
-UNIT = 2.0**-53  # psimpi.methods has it too, but needs MPI
+UNIT = 2.0**-53  # psimpi.dense has it too, but needs MPI
 
 Count = Annotated[int, Field(ge=0, lt=2**31)]
 # A report holds null for a number that was not formed, or is not finite.

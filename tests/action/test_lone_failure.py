@@ -12,8 +12,8 @@ FAULT = """
 import sys
 from mpi4py import MPI
 from psimpi.action.petsc_backend import PetscBackend
-from psimpi.operators import guard
-from psimpi.operators.petsc import start_petsc
+from psimpi.backends import petsc_errors as guard
+from psimpi.backends.petsc import start_petsc
 
 guard._SECONDS_TO_MEET = 0.2
 petsc = start_petsc(MPI.COMM_WORLD)

@@ -10,9 +10,9 @@ from scipy import sparse
 import psimpi
 import references
 from psimpi import AccuracyWarning, InputError, NumericalError, phi_multiply, psi_multiply
+from psimpi.backends import superlu
+from psimpi.cli.vector_input import _read
 from psimpi.io.reading import open_matrix
-from psimpi.operators import superlu
-from psimpi.program.vector_input import _read
 from sparse_models import (
     a2_sparse,
     laplacian,

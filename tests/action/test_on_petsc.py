@@ -13,8 +13,8 @@ import references
 from psimpi.action.backend import LOT
 from psimpi.action.petsc_backend import PetscBackend, petsc_backend
 from psimpi.action.rows import Rows
-from psimpi.dist.layout import even_share
-from psimpi.operators.petsc import destroying, mat_of_rows, start_petsc
+from psimpi.backends.petsc import destroying, mat_of_rows, start_petsc
+from psimpi.distributed.layout import even_share
 from sparse_models import a2_sparse, second_difference, vector_error
 
 pytestmark = [pytest.mark.petsc, pytest.mark.mpi]

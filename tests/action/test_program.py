@@ -9,9 +9,9 @@ import scipy.io
 from scipy import sparse
 
 from launching import ROOT, run_program, run_python
-from psimpi.config import load
+from psimpi.cli.config import load
+from psimpi.cli.vector_input import describe_vectors
 from psimpi.errors import InputError
-from psimpi.program.vector_input import describe_vectors
 from sparse_models import a2_sparse, scipy_phi_multiply, vector_error
 
 CONFIG = ROOT / "config.yaml"

@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from layouts import grids, integers, whole
 from psimpi import DistMatrix, Grid
-from psimpi.dist.grid import own_grid
+from psimpi.distributed.grid import own_grid
 from psimpi.errors import InputError
 from psimpi.io import checkpoint_parts, locking
 from psimpi.io.checkpoint import State, claim_checkpoints

@@ -12,8 +12,8 @@ import pytest
 from mpi4py import MPI
 
 from launching import run_python, started
-from psimpi.dist.grid import own_grid
-from psimpi.dist.matrix import DistMatrix
+from psimpi.distributed.grid import own_grid
+from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import InputError, NumericalError
 from psimpi.io import locking
 from psimpi.io.output import claim_output

@@ -11,8 +11,8 @@ import scipy.io
 import scipy.sparse
 from mpi4py import MPI
 
-from psimpi.dist.grid import Grid
-from psimpi.dist.matrix import DistMatrix
+from psimpi.distributed.grid import Grid
+from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import InputError
 from psimpi.io import result_formats, writing
 from psimpi.io.shared_file import SharedFile

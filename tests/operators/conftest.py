@@ -1,8 +1,8 @@
 import pytest
 from mpi4py import MPI
 
-from psimpi.dist.grid import Grid
-from psimpi.operators.petsc import start_petsc
+from psimpi.backends.petsc import start_petsc
+from psimpi.distributed.grid import Grid
 
 
 @pytest.fixture

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from psimpi.backends.petsc import destroying
 from psimpi.errors import InputError
 from psimpi.operators.assembly import operator_mat, operator_matrix
-from psimpi.operators.petsc import destroying
 from references import a1_dense, a2_dense
 
 pytestmark = pytest.mark.mpi

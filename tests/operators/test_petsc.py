@@ -4,12 +4,12 @@ from mpi4py import MPI
 from scipy import sparse
 
 import launching
-from psimpi.dist.grid import Grid
+from psimpi.backends.petsc import destroying, from_mat, is_mat, mat_of_rows
+from psimpi.distributed.grid import Grid
 from psimpi.errors import InputError
-from psimpi.operators.petsc import destroying, from_mat, is_mat, mat_of_rows
 
 ASSEMBLE = """
-from psimpi.dist.grid import Grid
+from psimpi.distributed.grid import Grid
 from psimpi.errors import InputError
 from psimpi.operators.assembly import operator_matrix
 grid = Grid()
@@ -25,7 +25,7 @@ if grid.rank == 0:
 START = """
 import os, signal, sys
 from mpi4py import MPI
-from psimpi.operators.petsc import is_mat, start_slepc
+from psimpi.backends.petsc import is_mat, start_slepc
 assert not is_mat(object()) and "petsc4py" not in sys.modules
 signal.signal(signal.SIGTERM, lambda *_: print("ours"))
 petsc, slepc = start_slepc(MPI.COMM_WORLD)
@@ -36,14 +36,14 @@ signal.raise_signal(signal.SIGTERM)
 
 ONE_RANK_ALONE = """
 from mpi4py import MPI
-from psimpi.dist.grid import Grid
+from psimpi.distributed.grid import Grid
 from psimpi.operators.assembly import operator_matrix
 if MPI.COMM_WORLD.rank == 1:
     print(operator_matrix("A1", 4, Grid(MPI.COMM_SELF))[1])
 from petsc4py import PETSc
 assert PETSc.Sys.isInitialized()
 
-from psimpi.operators.petsc import start_slepc
+from psimpi.backends.petsc import start_slepc
 if MPI.COMM_WORLD.rank == 1:
     assert start_slepc(MPI.COMM_SELF) is None
 assert start_slepc(MPI.COMM_WORLD)

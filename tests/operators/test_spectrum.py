@@ -8,11 +8,13 @@ from mpi4py import MPI
 from scipy import sparse
 
 from hard_matrices import HARD_MATRICES
-from psimpi.dist.matrix import DistMatrix
+from psimpi.backends import eigensolvers
+from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import InputError
-from psimpi.operators import bounds, eigensolvers, spectrum
+from psimpi.operators import half_plane as spectrum
+from psimpi.operators import half_plane_proofs as bounds
 from psimpi.operators.assembly import operator_matrix
-from psimpi.operators.spectrum import UNDECIDED, require_left_half_plane
+from psimpi.operators.half_plane import UNDECIDED, require_left_half_plane
 from references import a1_dense, a1_slow_eigenpairs
 
 # The members of the closed left half-plane with an eigenvalue on the axis, by construction.

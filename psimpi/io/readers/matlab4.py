@@ -16,7 +16,7 @@ import numpy as np
 from psimpi.io.readers import storage
 from psimpi.io.readers.source import ReadError, Source, StreamSource, working_dtype
 from psimpi.io.readers.variables import Variable, choose
-from psimpi.pieces import Entries, Piece
+from psimpi.submatrices import Entries, Piece
 
 _HEADER_BYTES = 20
 # The first integer has the decimal digits: byte order, 0, type of value, kind of matrix.

@@ -16,10 +16,11 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from psimpi.array_types import Array
 from psimpi.io.readers import storage
 from psimpi.io.readers.source import DEFLATE_RATIO, ReadError, Source, StreamSource, working_dtype
 from psimpi.io.readers.variables import Variable, choose
-from psimpi.pieces import PIECE_BYTES, Array, Piece
+from psimpi.submatrices import PIECE_BYTES, Piece
 
 HEADER_BYTES = 128
 # The format's codes: element types (mi…), array classes (mx…) and array flags.

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from psimpi.array_types import Array
 from psimpi.io.readers import storage
 from psimpi.io.readers.isolation import isolated
 from psimpi.io.readers.source import DEFLATE_RATIO, ReadError, Source, join_complex, working_dtype
 from psimpi.io.readers.variables import Variable, choose
-from psimpi.pieces import Array, Block, Piece
+from psimpi.submatrices import Block, Piece
 
 _NUMERIC = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)

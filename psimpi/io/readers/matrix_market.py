@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from psimpi.array_types import Array
 from psimpi.io.readers import storage, text
 from psimpi.io.readers.numerals import parse_clean, parse_rows
 from psimpi.io.readers.source import ReadError, Source, StreamSource, join_complex, working_dtype
-from psimpi.pieces import Array, Entries, Piece
+from psimpi.submatrices import Entries, Piece
 
 BANNER = re.compile(r"^[^\S\r\n]*%+ ?MatrixMarket", re.IGNORECASE | re.MULTILINE)
 _EXAMPLE = "%%MatrixMarket matrix coordinate real general"

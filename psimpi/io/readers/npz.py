@@ -8,10 +8,11 @@ from zipfile import ZIP_DEFLATED, ZIP_STORED, ZipFile
 
 import numpy as np
 
+from psimpi.array_types import Array
 from psimpi.io.readers import npy, storage
 from psimpi.io.readers.source import DEFLATE_RATIO, ReadError, Source, StreamSource, working_dtype
 from psimpi.io.readers.variables import Variable, choose
-from psimpi.pieces import PIECE_BYTES, Array, Entries, Piece
+from psimpi.submatrices import PIECE_BYTES, Entries, Piece
 
 
 def open_npz(path: str, variable: str | None) -> Source:

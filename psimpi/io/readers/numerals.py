@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from psimpi.array_types import Array
 from psimpi.io.readers.source import ReadError
-from psimpi.pieces import Array
 
 _UNSIGNED = r"(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][-+]?\d+)?|inf(?:inity)?|nan)"
 _FLAGS = re.ASCII | re.IGNORECASE

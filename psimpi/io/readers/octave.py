@@ -10,11 +10,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from psimpi.array_types import Array
 from psimpi.io.readers import storage, text
 from psimpi.io.readers.numerals import parse_rows
 from psimpi.io.readers.source import ReadError, Source, StreamSource, join_complex, working_dtype
 from psimpi.io.readers.variables import Variable, choose
-from psimpi.pieces import Array, Entries, Piece
+from psimpi.submatrices import Entries, Piece
 
 # A table's comments may give a name and a type too, so those alone do not tell.
 HEADING = re.compile(

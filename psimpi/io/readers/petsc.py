@@ -15,7 +15,7 @@ import numpy as np
 from psimpi.io.readers import storage
 from psimpi.io.readers.source import ReadError, Source, StreamSource, working_dtype
 from psimpi.io.readers.variables import Variable, choose
-from psimpi.pieces import Piece
+from psimpi.submatrices import Piece
 
 # The *_FILE_CLASSID constants of PETSc's headers.
 _REAL, _VEC, _MAT, _INDEX_SET = 1211213, 1211214, 1211216, 1211218

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from psimpi.array_types import Array
 from psimpi.errors import InputError
-from psimpi.pieces import Array, Piece
+from psimpi.submatrices import Piece
 
 # Keeps row·columns + column within int64. A dense matrix of this order would take 32 EiB.
 MAX_SIDE = 2**31 - 1

@@ -7,8 +7,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from psimpi.array_types import Array
 from psimpi.io.readers.source import ReadError, Source, join_complex
-from psimpi.pieces import PIECE_BYTES, Array, Block, Entries, Piece
+from psimpi.submatrices import PIECE_BYTES, Block, Entries, Piece
 
 # Returns the next so many values of a stored array.
 Take = Callable[[int], Array]

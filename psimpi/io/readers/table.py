@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from psimpi.array_types import Array
 from psimpi.io.readers import cells, text
 from psimpi.io.readers.numerals import parse_clean
 from psimpi.io.readers.source import ReadError, Source, StreamSource, working_dtype
-from psimpi.pieces import Array, Block, Piece
+from psimpi.submatrices import Block, Piece
 
 _MAX_TITLES = 50
 _IMAGINARY = re.compile(r"[\d.fn][ij]\b", re.IGNORECASE)

@@ -12,7 +12,7 @@ from typing import Any
 
 from psimpi.io.encoding import detect_encoding
 from psimpi.io.readers.source import DEFLATE_RATIO, ReadError
-from psimpi.pieces import PIECE_BYTES
+from psimpi.submatrices import PIECE_BYTES
 
 # For each mark: how to open the file, and by how much it can expand.
 _PACKINGS: dict[bytes, tuple[Callable[..., Any], float]] = {

@@ -1,0 +1,196 @@
+"""Starting PETSc and SLEPc when they are first needed, and reading a PETSc Mat."""
+
+import ctypes
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from psimpi.array_types import Array
+from psimpi.backends.mpi import together
+from psimpi.backends.petsc_errors import guarded
+from psimpi.distributed.grid import Grid, default_grid
+from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.redistribute import assemble
+from psimpi.errors import InputError, PsimpiError
+from psimpi.submatrices import Block, Entries, Piece
+
+Module = Any  # petsc4py.PETSc or slepc4py.SLEPc
+Mat = Any  # petsc4py.PETSc.Mat
+
+# PETSc gets none of our command line, and leaves SIGTERM to the checkpoint's handler.
+_ARGUMENTS = ["psimpi", "-no_signal_handler"]
+
+CHECK_OPTIONS = "check PETSC_OPTIONS"
+PASS_ENTRIES = "pass a Mat that is assembled as aij, and not factored"
+
+
+def start_petsc(comm: MPI.Intracomm) -> Module | None:
+    """Return petsc4py.PETSc, running, or None where it is absent. Collective.
+
+    PETSc starts on all ranks of the job at once. For a part of them it counts as absent unless
+    the caller has started it. Setting PSIMPI_PETSC=off also makes it count as absent.
+    """
+    return _start("PETSc", comm)
+
+
+def start_slepc(comm: MPI.Intracomm) -> tuple[Module, Module] | None:
+    """Return petsc4py.PETSc and slepc4py.SLEPc, each on the terms of `start_petsc`. Collective."""
+    petsc = start_petsc(comm)
+    slepc = None if petsc is None else _start("SLEPc", comm)
+    return None if slepc is None else (petsc, slepc)
+
+
+def _start(library: str, comm: MPI.Intracomm) -> Module | None:
+    """Start the library once, if every rank has it. Collective.
+
+    Each init() adds a call on all ranks of the job to the process's exit, so all must make the
+    same number. Merely loading is no safer: the caller's own import would then start nothing.
+    """
+    package = f"{library.lower()}4py"
+    loaded = sys.modules.get(f"{package}.{library}")
+    is_running = loaded is not None and loaded.Sys.isInitialized()
+    found = is_running or (comm.size == MPI.COMM_WORLD.size and find_spec(package) is not None)
+    if not comm.allreduce(found and os.environ.get("PSIMPI_PETSC") != "off", op=MPI.LAND):
+        return None
+    with together(comm):
+        module = _load(package, library)
+    if not comm.allreduce(is_running, op=MPI.LAND):
+        with guarded(comm, CHECK_OPTIONS):
+            if not is_running:
+                import_module(package).init(_ARGUMENTS)
+    return module
+
+
+def _load(package: str, library: str) -> Module:
+    """Return the library's compiled module without starting it, or raise InputError."""
+    try:
+        module = getattr(import_module(f"{package}.lib"), f"Import{library}")()
+    # A module built for another NumPy or Python fails in many ways.
+    except Exception as error:
+        raise _unusable(package, f"does not load ({error})") from error
+    if _mpi_behind(module) != _mpi_behind(MPI):
+        raise _unusable(package, f"is not built on mpi4py's MPI, {MPI.get_vendor()[0]}")
+    if library == "PETSc" and np.finfo(module.RealType).bits != 64:
+        raise _unusable(package, "is not built for double precision")
+    return module
+
+
+def _mpi_behind(module: Module) -> int | None:
+    """The address of an MPI function, as found among the libraries that a module links to."""
+    function = getattr(ctypes.CDLL(module.__file__), "MPI_Initialized", None)
+    return None if function is None else ctypes.cast(function, ctypes.c_void_p).value
+
+
+def _unusable(package: str, cause: str) -> InputError:
+    return InputError(
+        f"{package} is installed, but {cause}; rebuild it for this Python and this MPI, "
+        "or set PSIMPI_PETSC=off to let SciPy do its work"
+    )
+
+
+@contextmanager
+def destroying(thing: Any) -> Iterator[Any]:
+    """Destroy a PETSc object on leaving, which garbage collection only puts off. Collective.
+
+    An unexpected error may be this rank's alone, so it leaves the object as it is.
+    """
+    try:
+        yield thing
+    except PsimpiError:
+        thing.destroy()
+        raise
+    thing.destroy()
+
+
+def is_mat(thing: object) -> bool:
+    """Say whether this is a PETSc Mat. Nobody holds one before PETSc is imported."""
+    petsc = sys.modules.get("petsc4py.PETSc")
+    return petsc is not None and isinstance(thing, petsc.Mat)
+
+
+def is_vec(thing: object) -> bool:
+    """Say whether this is a PETSc Vec."""
+    petsc = sys.modules.get("petsc4py.PETSc")
+    return petsc is not None and isinstance(thing, petsc.Vec)
+
+
+def require_created(mat: Mat) -> None:
+    """Raise InputError for a Mat that cannot even be asked for its ranks."""
+    if not mat:
+        raise InputError("the PETSc Mat is destroyed or was never created; pass an assembled one")
+
+
+def require_assembled(mat: Mat, comm: MPI.Intracomm) -> None:
+    """Raise InputError unless the Mat is assembled on all its ranks. Collective."""
+    with together(comm):
+        if mat.getType() is None or not mat.isAssembled():
+            raise InputError("the PETSc Mat is not assembled; call its assemble() first")
+
+
+def mat_of_rows(petsc: Module, rows: Any, comm: MPI.Intracomm) -> Mat:
+    """Return a square AIJ Mat from each rank's rows as CSR. The caller destroys it. Collective."""
+    largest = np.iinfo(petsc.IntType).max
+    if (count := comm.allreduce(max(rows.shape[1], rows.nnz), op=MPI.MAX)) > largest:
+        raise InputError(
+            f"the matrix has {count} columns, or entries on one rank, but this PETSc counts only "
+            f"to {largest}; use one built with --with-64-bit-indices"
+        )
+    rows = rows.sorted_indices()
+    csr = (
+        rows.indptr.astype(petsc.IntType),
+        rows.indices.astype(petsc.IntType),
+        rows.data.astype(petsc.ScalarType),
+    )
+    mat = petsc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=comm)
+    mat.assemble()
+    return mat
+
+
+def from_mat(mat: Mat, grid: Grid | None = None, block: int | None = None) -> DistMatrix:
+    """Copy an assembled Mat of any type into the block-cyclic layout. Collective on its ranks."""
+    require_created(mat)
+    comm = mat.getComm().tompi4py()
+    grid = default_grid(comm) if grid is None else grid
+    if not grid.spans(comm):
+        raise InputError(
+            "the PETSc Mat and the grid live on different ranks; "
+            "make the grid on the Mat's communicator, or leave it out"
+        )
+    require_assembled(mat, grid.comm)
+    with guarded(grid.comm, PASS_ENTRIES):
+        piece = own_rows(mat)
+    return assemble(mat.getSize(), piece.values.dtype, [piece], grid, block)
+
+
+def own_rows(mat: Mat) -> Piece:
+    """Return the rows of an assembled Mat that this rank owns. Collective on its ranks."""
+    first, last = mat.getOwnershipRange()
+    storage = mat.getType().removeprefix("seq").removeprefix("mpi")
+    if storage in ("aij", "baij"):
+        starts, cols, values = mat.getValuesCSR()
+        return Entries(np.repeat(np.arange(first, last), np.diff(starts)), cols, values)
+    if storage == "dense":
+        # Factored in place, it would give its factors as entries. Only a product is refused.
+        with destroying(mat.createVecRight()) as x, destroying(mat.createVecLeft()) as y:
+            mat.mult(x, y)
+        return Block(first, 0, mat.getDenseArray(readonly=True))
+    return Block(first, 0, _columns_by_products(mat))
+
+
+def _columns_by_products(mat: Mat) -> Array:
+    """Other types store half of their entries, or none, but every type can multiply. Collective."""
+    with destroying(mat.createVecRight()) as unit, destroying(mat.createVecLeft()) as column:
+        mine = np.arange(*unit.getOwnershipRange())
+        values = np.empty((column.getLocalSize(), unit.getSize()), column.array_r.dtype)
+        for j in range(unit.getSize()):
+            unit.array_w[:] = mine == j
+            mat.mult(unit, column)
+            values[:, j] = column.array_r
+    return values

@@ -1,0 +1,72 @@
+"""`--check`: what this install runs on, and whether it computes the right thing."""
+
+import platform
+
+import mpi4py
+import numpy as np
+import scipy
+from mpi4py import MPI
+
+from psimpi import __version__, api
+from psimpi.backends import blas
+from psimpi.backends.petsc import start_petsc, start_slepc
+from psimpi.cli.console import Console
+from psimpi.distributed import powers
+from psimpi.distributed.grid import Grid
+from psimpi.distributed.matrix import DistMatrix
+from psimpi.errors import NumericalError
+
+_ORDER = 200  # enough for the sparse seed and the low-rank levels
+_TOLERANCE = 1e-13
+
+
+def check(world: MPI.Intracomm, warnings: tuple[str, ...]) -> None:
+    """Print rank 0's libraries, and run the self-test on all ranks. Collective."""
+    console = Console(speaks=world.rank == 0)
+    vendor, version = MPI.get_vendor()
+    petsc, slepc = start_petsc(world), start_slepc(world)
+    pools = blas.libraries()
+    found = [
+        ("psimpi", f"{__version__} on Python {platform.python_version()}"),
+        ("wheels", f"NumPy {np.__version__}, SciPy {scipy.__version__}"),
+        ("MPI", f"{vendor} {_dotted(version)}, mpi4py {mpi4py.__version__}, ranks: {world.size}"),
+        *(("BLAS", _describe(pool)) for pool in pools),
+        *([] if pools else [("BLAS", "not one whose threads can be seen or set")]),
+        ("C kernel", "compiled" if powers.kernel() else "absent: the sparse seed is slower"),
+        ("PETSc", _dotted(petsc.Sys.getVersion()) if petsc else "absent: SciPy stands in"),
+        ("SLEPc", _dotted(slepc[1].Sys.getVersion()) if slepc else "absent: SciPy stands in"),
+    ]
+    for name, text in found:
+        console.say(f"{name + ':':11}{text}")
+    for warning in warnings:
+        console.warn(warning)
+    error = _self_test(world)
+    if not error <= _TOLERANCE:
+        raise NumericalError(
+            f"the self-test is off by {error:.1e}, so this BLAS or MPI computes wrongly; "
+            "try NumPy's and SciPy's own wheels"
+        )
+    console.say(f"self-test: passed, with an error of {error:.1e}")
+
+
+def _self_test(world: MPI.Intracomm) -> float:
+    """Return the error of ψ₂ of a second difference, whose eigenvectors are sines. Collective."""
+    n, k = _ORDER, np.arange(1, _ORDER + 1)
+    a = 1e4 * (np.eye(n, k=1) - 2 * np.eye(n) + np.eye(n, k=-1))
+    z = -4e4 * np.sin(np.pi * k / (2 * n + 2)) ** 2
+    sines = np.sqrt(2 / (n + 1)) * np.sin(np.pi * np.outer(k, k) / (n + 1))
+    # ψ₂(z) + z is bounded, so the eigenvectors' rounding is not magnified.
+    exact = sines * (z * np.expm1(z) / (np.expm1(z) - z)) @ sines - a
+    with Grid(world) as grid:
+        value = api.psi(DistMatrix.from_numpy(a, grid), 2).to_numpy(None)
+        gap = np.abs(value - exact).sum(axis=1).max()
+        return grid.max(gap / np.abs(exact).sum(axis=1).max())
+
+
+def _describe(pool: dict[str, object]) -> str:
+    kernel = f" ({pool['architecture']})" if pool.get("architecture") else ""
+    return f"{pool['internal_api']} {pool['version']}{kernel}, threads: {pool['num_threads']}"
+
+
+def _dotted(version: tuple[int, ...]) -> str:
+    return ".".join(map(str, version))

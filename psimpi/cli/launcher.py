@@ -1,0 +1,115 @@
+"""What the launcher says of this process, and whether the MPI library agrees."""
+
+import os
+import time
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import psutil
+
+from psimpi.cli.console import Console
+from psimpi.errors import InputError, PsimpiError, missing_mpi
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+_OPEN_MPI = "Open MPI's mpiexec"
+
+# The variables for size, rank, and rank on the node. srun comes last because the others start
+# their daemons through it. A batch script has SLURM_NTASKS too, but no step.
+_LAUNCHERS = (
+    (
+        _OPEN_MPI,
+        "OMPI_COMM_WORLD_SIZE",
+        "OMPI_COMM_WORLD_RANK",
+        "OMPI_COMM_WORLD_LOCAL_RANK",
+    ),
+    ("an MPICH-style launcher", "PMI_SIZE", "PMI_RANK", "MPI_LOCALRANKID"),
+    ("srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID", "SLURM_LOCALID"),
+)
+
+# Launchers kill every process once one has failed, so those with nothing to say linger.
+_SECONDS_FOR_THE_SPEAKER = 1.0
+
+
+@dataclass(frozen=True)
+class Launch:
+    """How this process was started, known before MPI is, or without it."""
+
+    name: str = "no launcher"
+    size: int = 1
+    rank: int = 0
+    first_on_node: bool = True
+
+    @classmethod
+    def from_environment(cls, environment: Mapping[str, str]) -> "Launch":
+        """Read the launcher's variables."""
+        if _runs_alone_in_a_step(environment):
+            environment = {k: v for k, v in environment.items() if k != "SLURM_STEP_NUM_TASKS"}
+        for name, *variables in _LAUNCHERS:
+            size, rank, local = (environment.get(variable, "") for variable in variables)
+            if size.isdecimal():
+                number = int(rank) if rank.isdecimal() else 0
+                return cls(name, int(size), number, local == "0" or number == 0)
+        return cls()
+
+    def refuse(self, error: PsimpiError) -> int:
+        """Report a failure to start, and return its exit code.
+
+        The processes cannot confer, and a library may be missing on some nodes only, so one
+        process on each node speaks.
+        """
+        Console(speaks=self.first_on_node).fail(str(error))
+        if not self.first_on_node:
+            time.sleep(_SECONDS_FOR_THE_SPEAKER)
+        return error.exit_code
+
+
+def _runs_alone_in_a_step(environment: Mapping[str, str]) -> bool:
+    """Say whether the step's variables are those of an `srun --pty` shell, and not our own.
+
+    All that starts from that shell inherits them, further steps and batch jobs too. Only the
+    process that SLURM started last tells these apart: the shell alone has a terminal.
+    """
+    if "SLURM_PTY_PORT" not in environment or environment.get("SLURM_PROCID", "0") != "0":
+        return False
+    try:
+        task = psutil.Process(int(environment["SLURM_TASK_PID"]))
+        is_batch_script = any(word.endswith("/slurm_script") for word in task.cmdline())
+        return task.pid != os.getpid() and (is_batch_script or task.terminal() is not None)
+    except (KeyError, ValueError, psutil.Error):
+        return True  # a container may hide that process
+
+
+def start_mpi(launch: Launch) -> "MPI.Intracomm":
+    """Return MPI's world, started. Raises InputError if MPI is missing or foreign. Collective."""
+    try:
+        import mpi4py
+
+        mpi4py.rc(initialize=False, finalize=True)
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(missing_mpi(error)) from None
+
+    vendor, version = MPI.get_vendor()
+    foreign = InputError(
+        f"this was started by {launch.name}, which the MPI library that mpi4py loads, {vendor} "
+        f"{'.'.join(map(str, version))}, cannot talk to; use that library's own mpiexec, "
+        "or srun with an --mpi option that it supports"
+    )
+    # Open MPI's launcher speaks only PMIx, and an MPICH built without it aborts in MPI_Init.
+    has_pmix = "pmix" in MPI.Get_library_version().lower()
+    if launch.name == _OPEN_MPI and vendor == "MPICH" and not has_pmix:
+        raise foreign
+    if not MPI.Is_initialized():
+        with warnings.catch_warnings():
+            # mpi4py 4 would say on every rank what the refusal below says once.
+            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+            # Only this thread calls MPI. Asking for more makes the library lock in every call.
+            MPI.Init_thread(MPI.THREAD_FUNNELED)
+    # Other mismatches are silent: every process takes itself for rank 0 of 1.
+    if launch.size > 1 and MPI.COMM_WORLD.size == 1:
+        raise foreign
+    return MPI.COMM_WORLD

@@ -1,0 +1,66 @@
+"""Matrix polynomials in few products."""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+
+from psimpi.distributed.algebra import I, M, Scalar, combine
+
+MOST_POWERS = 4  # stored at once; a fifth would save a product only above degree 24
+
+
+def _stride(degree: int) -> int:
+    return min(range(1, MOST_POWERS + 1), key=lambda p: p + -(-degree // p))
+
+
+def polynomial_cost(degree: int) -> int:
+    """Return the number of products that `polynomial` takes."""
+    return max(_stride(degree) + -(-degree // _stride(degree)) - 2, 0)
+
+
+def polynomial(B: M, coefficients: Sequence[Scalar], rough_from: float = math.inf) -> M:
+    """Return Σ c_k·Bᵏ by Paterson and Stockmeyer's scheme. Collective.
+
+    Terms of degree `rough_from` and above are small enough for single precision.
+    """
+    degree = len(coefficients) - 1
+    if degree == 0:
+        return combine([(0, B)], coefficients[0])
+    p = _stride(degree)
+    powers = [B]
+    while len(powers) < p:
+        powers.append(powers[-1] @ B)
+
+    def group(first: int, last: int) -> M:
+        terms = zip(coefficients[first + 1 : last + 1], powers, strict=False)
+        return combine([*terms, (0, B)], coefficients[first])
+
+    top = (degree - 1) // p * p
+    total = group(top, degree)
+    for k in range(top - p, -1, -p):
+        total = powers[-1].times(total, onto=group(k, k + p - 1), rough=k + p >= rough_from)
+    return total
+
+
+# Sastre's form of degree 8 in three products: with y = x²(x² + x/2),
+#     x + … + x⁸ = (y + bx² + cx)(y + dx²) + ey + x² + x,
+# where matching powers gives c = 5/8, b = 3/4 − d, e = 2 − 5d/4 and d = (√22 − 1)/4.
+_D = (Fraction(math.isqrt(22 << 240), 1 << 120) - 1) / 4
+_B, _C, _E = Fraction(3, 4) - _D, Fraction(5, 8), 2 - 5 * _D / 4
+GEOMETRIC_DEGREES = (1, 2, 4, 8)  # for 0, 1, 2 and 3 products
+
+
+def geometric_sum(R: M, degree: int, *, rough: bool = False) -> M:
+    """Return R + R² + … + R^degree, for one of GEOMETRIC_DEGREES. Collective."""
+    if degree == 1:
+        return R
+    square = R.times(R, rough=rough)
+    if degree == 2:
+        return R + square
+    if degree == 4:
+        return (I + square).times(R + square, rough=rough)
+    y = square.times(combine([(1, square), (0.5, R)]), rough=rough)
+    left, rest = combine([(1, y), (_B, square), (_C, R)]), combine([(_E, y), (1, square), (1, R)])
+    y = combine([(1, y), (_D, square)])
+    del square
+    return left.times(y, onto=rest, rough=rough)

@@ -1,0 +1,46 @@
+"""Whatever a caller passes as a matrix, as float64 or complex128."""
+
+from numbers import Number
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from psimpi.array_types import Array
+from psimpi.errors import InputError
+
+
+def as_numbers(a: Any, name: str) -> Array:
+    """Return an array-like as a float64 or complex128 array, which may share its memory."""
+    if np.ma.is_masked(a):
+        raise InputError(f"{name} has masked entries; fill them first")
+    try:
+        array = np.asarray(a)
+    except (ValueError, TypeError):
+        raise InputError(f"{name} is not an array: its rows must be of one length") from None
+    if array.dtype.kind == "O" and array.ndim == 0 and not isinstance(array.item(), Number):
+        raise InputError(f"{name} is of type {type(a).__name__}, but it must be an array")
+    if array.dtype.kind == "O" and not any(isinstance(x, str | bytes | None) for x in array.flat):
+        try:
+            array = array.astype(complex)
+        except (ValueError, TypeError, OverflowError):
+            raise InputError(f"{name} holds objects that are not double-range numbers") from None
+        array = array if array.imag.any() else array.real
+    if array.dtype.kind not in "biufc":
+        found = "text" if array.dtype.kind in "SU" else f"values of type {array.dtype}"
+        raise InputError(f"{name} holds {found}, but it must hold numbers")
+    with np.errstate(over="ignore"):
+        return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+
+
+def as_matrix(a: Any) -> Any:
+    """Return a two-dimensional array, or a sparse matrix as a CSR copy without repeats."""
+    matrix = a if sparse.issparse(a) else as_numbers(a, "the matrix")
+    if matrix.ndim != 2:
+        raise InputError(f"the matrix has the shape {matrix.shape}, but it needs two dimensions")
+    if not sparse.issparse(matrix):
+        return matrix
+    # Widen first: repeated entries of a small integer type would wrap round as they are added.
+    entries = a.tocoo(copy=True)
+    values = as_numbers(entries.data, "the matrix")
+    return sparse.csr_array((values, (entries.row, entries.col)), shape=a.shape)

@@ -1,0 +1,118 @@
+"""Double-double matrices, multiplied by ordinary SUMMA on slices that cannot round.
+
+The splitting is that of Ozaki, Ogita, Oishi and Rump. Six products give about 95 bits.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from psimpi.array_types import Array
+from psimpi.distributed.algebra import Algebra, Scalar
+from psimpi.distributed.entries import rescaled
+from psimpi.distributed.matrix import DistMatrix
+
+_HEAD = np.uint64(0xFFFF_FFFF_F800_0000)  # the sign, the exponent and 26 bits
+
+
+@dataclass(frozen=True)
+class Extended(Algebra):
+    """The square matrix high + low, with low below high's last digit. Scalars must be real."""
+
+    high: DistMatrix
+    low: DistMatrix
+
+    @classmethod
+    def of(cls, matrix: DistMatrix) -> "Extended":
+        """Return a double matrix as a double-double one."""
+        return cls(matrix, matrix.like(np.zeros_like(matrix.local)))
+
+    @classmethod
+    def combination(
+        cls, terms: Sequence[tuple[Scalar, "Extended"]], shift: Scalar = 0
+    ) -> "Extended":
+        """Return shift·I + Σ c·X over the pairs (c, X)."""
+        first = terms[0][1].high
+        high, low = np.zeros_like(first.local), np.zeros_like(first.local)
+        parts = [(_two_doubles(c), x) for c, x in terms if c]
+        for slab in first.slabs():
+            total, error = high[slab].view(float), low[slab].view(float)
+            for (c, c_low), x in parts:
+                value, value_low = x.high.local[slab].view(float), x.low.local[slab].view(float)
+                product = c * value
+                if abs(math.frexp(c)[0]) != 0.5 or c_low:
+                    error += _product_error(np.array(c), value, product) + c_low * value
+                total[...], carry = _two_sum(total, product)
+                error += carry + c * value_low
+        diagonal = first.on_diagonal()
+        c, c_low = _two_doubles(shift)
+        high[diagonal], carry = _two_sum(high[diagonal], np.array(c))
+        low[diagonal] += carry + c_low
+        return cls(*map(first.like, _two_sum(high, low)))
+
+    def times(
+        self, other: "Extended", *, onto: "Extended | None" = None, rough: bool = False
+    ) -> "Extended":
+        """Return onto + self·other. Collective."""
+        del rough
+        # A sum of 2n products of two such integers, or twice that many, fits a double exactly.
+        bits = (51 - self.high.shape[1].bit_length()) // 2
+        # Slices are cut relative to a whole row or column, so small entries of a graded matrix
+        # would gain nothing. (A·D)·(D⁻¹·B) with this D evens out the terms of each sum.
+        across, down = self.high.abs_sums(0), other.high.abs_sums(1)
+        inner = np.where((across > 0) & (down > 0), np.frexp(down)[1] - np.frexp(across)[1], 0) // 2
+        inner = self.high.grid.decide(lambda: inner)
+        a1, a2, a3 = self._rescaled(0 * inner, inner)._slices(1, bits)
+        other = other._rescaled(-inner, 0 * inner)
+        b1, b2, b3 = other._slices(0, bits)
+        tail = a1.times(b3, onto=a2.times(b2 + b3, onto=a3 @ other.high))
+        high, low = _two_sum((a1 @ b1).local, a1.times(b2, onto=a2 @ b1).local)
+        high, carry = _two_sum(high, tail.local)
+        product = Extended(*map(tail.like, _two_sum(high, low + carry)))
+        return product if onto is None else onto + product
+
+    def dense(self) -> DistMatrix:
+        """Return the matrix rounded to double."""
+        return self.high
+
+    def _rescaled(self, rows: Array, cols: Array) -> "Extended":
+        return Extended(rescaled(self.high, rows, cols), rescaled(self.low, rows, cols))
+
+    def _slices(self, axis: int, bits: int) -> tuple[DistMatrix, DistMatrix, DistMatrix]:
+        """Cut each row (axis 1) or column into two slices of `bits` bits and a remainder."""
+        matrix = self.high
+        exponents = np.frexp(matrix.abs_sums(axis))[1]
+        if axis == 1:
+            exponents = exponents[matrix.rows, None]
+        else:
+            exponents = np.repeat(exponents[matrix.cols], matrix.dtype.itemsize // 8)
+        rest = matrix.local.view(float)
+        slices = []
+        for depth in (bits, 2 * bits):
+            slices.append(np.ldexp(np.rint(np.ldexp(rest, depth - exponents)), exponents - depth))
+            rest = rest - slices[-1]
+        first, second, third = (matrix.like(x.view(matrix.dtype)) for x in (*slices, rest))
+        return first, second, third + self.low
+
+
+def _two_doubles(value: Scalar) -> tuple[float, float]:
+    assert not isinstance(value, complex)
+    return float(value), float(Fraction(value) - Fraction(float(value)))
+
+
+def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """Return a + b rounded, and its rounding error (Knuth)."""
+    total = a + b
+    from_b = total - a
+    return total, (a - (total - from_b)) + (b - from_b)
+
+
+def _product_error(a: Array, b: Array, product: Array) -> Array:
+    """Return a·b − product (Dekker). Halving by a mask, unlike his multiplier, cannot overflow."""
+    a_head, b_head = ((x.view(np.uint64) & _HEAD).view(float) for x in (a, b))
+    a_tail, b_tail = a - a_head, b - b_head
+    error: Array = (a_head * b_head - product) + a_head * b_tail + a_tail * b_head + a_tail * b_tail
+    return error

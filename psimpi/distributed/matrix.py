@@ -1,0 +1,300 @@
+"""The block-cyclic dense matrix."""
+
+import math
+import zlib
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from numbers import Integral
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from psimpi.array_types import Array
+from psimpi.backends.mpi import together
+from psimpi.distributed import summa
+from psimpi.distributed.algebra import Algebra, Scalar, rounded
+from psimpi.distributed.arrays import as_matrix, as_numbers
+from psimpi.distributed.grid import Grid, default_grid
+from psimpi.distributed.layout import default_block, local_count, local_index, owned, owner
+from psimpi.errors import InputError
+from psimpi.submatrices import PIECE_BYTES
+
+_CACHE_BYTES = 128 << 10  # a few slabs of this size fit a core's second-level cache
+
+
+class DistMatrix(Algebra):
+    """A float64 or complex128 matrix, dealt in square tiles to the ranks of a grid.
+
+    Make one with `from_numpy`. It supports `+`, `-`, `*` and `/` by a scalar, and `@` with
+    another DistMatrix or with an array of a few vectors. All of these are collective, and none
+    changes its operands. `local` is this rank's part, with the global indices `rows` and `cols`.
+
+    >>> D = DistMatrix.from_numpy([[1, 2], [0, 3]])
+    >>> (D @ D - D).norm()
+    6.0
+    """
+
+    def __init__(self, shape: tuple[int, int], local: Array, grid: Grid, block: int) -> None:
+        self.shape = shape
+        self._local = local
+        self.grid = grid
+        self.block = block
+
+    @classmethod
+    def zeros(
+        cls,
+        shape: tuple[int, int],
+        dtype: DTypeLike = float,
+        grid: Grid | None = None,
+        block: int | None = None,
+    ) -> "DistMatrix":
+        """Return a matrix of zeros, to be filled through `local`. Collective."""
+        grid = _given_or_default(grid)
+        if np.shape(shape) != (2,) or not all(_is_whole(side) and side >= 0 for side in shape):
+            raise InputError(f"the shape is {shape!r}, but it must be two counts, (rows, columns)")
+        block = default_block(max(shape), grid.shape) if block is None else block
+        if not _is_whole(block) or block < 1:
+            raise InputError(f"the block size is {block!r}, but it must be a positive integer")
+        block = min(int(block), 2**31 - 1)
+        rows = local_count(shape[0], block, grid.row, grid.shape[0])
+        cols = local_count(shape[1], block, grid.col, grid.shape[1])
+        kind = complex if np.dtype(dtype).kind == "c" else float
+        return cls((int(shape[0]), int(shape[1])), np.zeros((rows, cols), kind), grid, block)
+
+    @classmethod
+    def from_numpy(cls, a: Any, grid: Grid | None = None, block: int | None = None) -> "DistMatrix":
+        """Spread an array or SciPy sparse matrix that every rank passes alike. Collective."""
+        grid = _given_or_default(grid)
+        with together(grid.comm):
+            a = as_matrix(a)
+        if grid.size > 1 and len(set(grid.comm.allgather((_digest(a), repr(block))))) > 1:
+            raise InputError("the ranks passed different matrices or blocks; all must be alike")
+        result = cls.zeros(a.shape, a.dtype, grid, block)
+        if isinstance(a, np.ndarray):
+            for slab in result.slabs():
+                result.local[slab] = a[result.rows[slab]][:, result.cols]
+        else:
+            a[result.rows][:, result.cols].toarray(out=result.local)
+        return result
+
+    def to_numpy(self, root: int | None = 0) -> Array | None:
+        """Gather the matrix on `root`, or on all ranks if None; others get None. Collective."""
+        grid, (pr, pc) = self.grid, self.grid.shape
+        if root is not None and root not in range(grid.size):
+            raise InputError(f"root is {root!r}, but the ranks are 0 to {grid.size - 1}")
+        whole = np.empty(self.shape, self.dtype) if root in (None, grid.rank) else None
+        step = max(PIECE_BYTES // (self.dtype.itemsize * max(self.shape[1], 1)), 1)
+        for start in range(0, local_count(self.shape[0], self.block, 0, pr), step):
+            mine = self.rows[start : start + step], self.local[start : start + step]
+            parts = grid.comm.allgather(mine) if root is None else grid.comm.gather(mine, root)
+            if whole is not None and parts is not None:
+                for rank, (rows, values) in enumerate(parts):
+                    whole[np.ix_(rows, owned(self.shape[1], self.block, rank % pc, pc))] = values
+        return whole
+
+    def __repr__(self) -> str:
+        return f"DistMatrix(shape={self.shape}, {self.dtype}, {self.grid}, block={self.block})"
+
+    @property
+    def local(self) -> Array:
+        """This rank's part. An array assigned to it becomes float64 or complex128."""
+        return self._local
+
+    @local.setter
+    def local(self, values: Any) -> None:
+        values = as_numbers(values, "the local part")
+        if values.shape != self._local.shape:
+            raise InputError(
+                f"the local part has the shape {values.shape}, but rank {self.grid.rank} holds "
+                f"{self._local.shape}; its indices are `rows` and `cols`"
+            )
+        self._local = np.ascontiguousarray(values)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """float64 or complex128."""
+        return self.local.dtype
+
+    @cached_property
+    def rows(self) -> Array:
+        """The global indices of the local rows."""
+        return owned(self.shape[0], self.block, self.grid.row, self.grid.shape[0])
+
+    @cached_property
+    def cols(self) -> Array:
+        """The global indices of the local columns."""
+        return owned(self.shape[1], self.block, self.grid.col, self.grid.shape[1])
+
+    def like(self, local: Array) -> "DistMatrix":
+        """Return a matrix of the same shape and layout with another local part."""
+        return DistMatrix(self.shape, local, self.grid, self.block)
+
+    def slabs(self) -> Iterator[slice]:
+        """Cut the local rows so that several steps on one slab work in the cache."""
+        rows, cols = self.local.shape
+        step = max(_CACHE_BYTES // (self.dtype.itemsize * max(cols, 1)), 1)
+        return (slice(start, start + step) for start in range(0, rows, step))
+
+    def on_diagonal(self) -> tuple[Array, Array]:
+        """Return the local row and column of each diagonal entry that this rank holds."""
+        parts = self.grid.shape[1]
+        here = (owner(self.rows, self.block, parts) == self.grid.col) & (self.rows < self.shape[1])
+        return np.flatnonzero(here), local_index(self.rows[here], self.block, parts)
+
+    def diagonal(self) -> Array:
+        """Return the diagonal, on every rank. Collective."""
+        i, j = self.on_diagonal()
+        values = np.zeros(min(self.shape), self.dtype)
+        values[self.rows[i]] = self.local[i, j]
+        return self.grid.sum(values)
+
+    def abs_sums(self, axis: int) -> Array:
+        """Return the sums of moduli along `axis` (1: of each row), on every rank. Collective."""
+        mine = np.zeros(self.local.shape[1 - axis])
+        with np.errstate(over="ignore"):
+            for slab in self.slabs():
+                mine[slab if axis else ...] += np.abs(self.local[slab]).sum(axis=axis)
+        sums = np.zeros(self.shape[1 - axis])
+        sums[self.rows if axis else self.cols] = mine
+        return self.grid.sum(sums)
+
+    def norm(self, ord: float | str = math.inf) -> float:  # noqa: A002
+        """Return the ∞-norm, the 1-norm or ("fro") the Frobenius norm. Collective.
+
+        It is infinite if any entry is not finite.
+        """
+        if ord in (1, math.inf):
+            return self.grid.max(self.abs_sums(0 if ord == 1 else 1).max(initial=0.0))
+        if ord != "fro":
+            raise InputError(f"the norm is {ord!r}, but it must be 1, inf or 'fro'")
+        scale = self.norm()
+        if scale in (0, math.inf):
+            return scale
+        squares = sum(np.sum((np.abs(self.local[slab]) / scale) ** 2) for slab in self.slabs())
+        return scale * math.sqrt(self.grid.total(squares))
+
+    def adjoint(self) -> "DistMatrix":
+        """Return the conjugate transpose. Collective."""
+        from psimpi.distributed.redistribute import adjoint  # it builds on this class
+
+        return adjoint(self)
+
+    def dense(self) -> "DistMatrix":
+        """Return the matrix itself."""
+        return self
+
+    def shifted(self, shift: Scalar) -> "DistMatrix":
+        """Return the matrix plus shift·I. Collective."""
+        return self.combination([(1, self)], shift)
+
+    @classmethod
+    def combination(
+        cls, terms: Sequence[tuple[Scalar, "DistMatrix"]], shift: Scalar = 0
+    ) -> "DistMatrix":
+        """Return shift·I + Σ c·X over the pairs (c, X). Collective."""
+        first = terms[0][1]
+        if any(x.shape != first.shape for _, x in terms):
+            raise InputError(f"cannot add matrices of the shapes {[x.shape for _, x in terms]}")
+        parts = [(rounded(c), first._aligned(x).local) for c, x in terms if c]
+        dtype = np.result_type(first.dtype, rounded(shift), *(x for part in parts for x in part))
+        result = first.like((np.empty if parts else np.zeros)(first.local.shape, dtype))
+        for slab in result.slabs() if parts else ():
+            target = result.local[slab]
+            np.multiply(parts[0][1][slab], parts[0][0], out=target)
+            for c, local in parts[1:]:
+                target += local[slab] if c == 1 else c * local[slab]
+        if shift:
+            result.local[result.on_diagonal()] += rounded(shift)
+        return result
+
+    def times(
+        self, other: "DistMatrix", *, onto: "DistMatrix | None" = None, rough: bool = False
+    ) -> "DistMatrix":
+        """Return onto + self·other by SUMMA, using up `onto`. Collective."""
+        if self.shape[1] != other.shape[0]:
+            raise InputError(f"cannot multiply the shapes {self.shape} and {other.shape}")
+        other = self._aligned(other)
+        dtype = np.result_type(self.dtype, other.dtype, float if onto is None else onto.dtype)
+        if onto is None:
+            onto = self.zeros((self.shape[0], other.shape[1]), dtype, self.grid, self.block)
+        result = onto.like(onto.local.astype(dtype, copy=False))
+        left = self.norm() if rough else 0.0
+        right = other.norm() if rough and other is not self else left
+        if 1e-100 < min(left, right) <= max(left, right) < 1e100:
+            single = np.zeros(result.local.shape, np.complex64 if dtype.kind == "c" else np.float32)
+            summa.multiply(single, self, other, (1 / left, 1 / right))
+            for slab in result.slabs():
+                result.local[slab] += np.multiply(single[slab], left * right, dtype=dtype)
+        else:
+            summa.multiply(result.local, self, other)
+        return result
+
+    def apply(self, vectors: Array) -> Array:
+        """Multiply a few vectors that every rank holds; every rank gets the result. Collective."""
+        if vectors.ndim not in (1, 2) or len(vectors) != self.shape[1]:
+            raise InputError(f"cannot multiply the shapes {self.shape} and {vectors.shape}")
+        if np.iscomplexobj(vectors) and self.dtype.kind != "c":
+            # NumPy would make a complex copy of the matrix.
+            mixed: Array = self.apply(vectors.real) + 1j * self.apply(vectors.imag)
+            return mixed
+        result = np.zeros((self.shape[0], *vectors.shape[1:]), self.dtype)
+        mine = vectors[self.cols].astype(self.dtype)
+        if mine.ndim == 2 and 0 < mine.shape[1] <= 2:  # gemm would first copy the whole matrix
+            result[self.rows] = np.transpose([self.local @ v for v in mine.T.copy()])
+        else:
+            result[self.rows] = self.local @ mine
+        return self.grid.sum(result)
+
+    def apply_adjoint(self, vectors: Array) -> Array:
+        """Multiply a few vectors by the conjugate transpose, as `apply` does. Collective."""
+        mine = vectors[self.rows].conj().T @ self.local
+        result = np.zeros((self.shape[1], *vectors.shape[1:]), mine.dtype)
+        result[self.cols] = mine.conj().T
+        return self.grid.sum(result)
+
+    @overload  # type: ignore[override]
+    def __matmul__(self, other: "DistMatrix") -> "DistMatrix": ...
+    @overload
+    def __matmul__(self, other: Array) -> Array: ...
+    def __matmul__(self, other: "DistMatrix | Array") -> "DistMatrix | Array":
+        if isinstance(other, DistMatrix):
+            return self.times(other)
+        return self.apply(as_numbers(other, "the right factor"))
+
+    def require_alike(self) -> None:
+        """Raise InputError unless all ranks mean the same matrix. Collective."""
+        views = set(self.grid.comm.allgather(repr(self)))
+        if len(views) > 1:
+            raise InputError(
+                f"the ranks hold different matrices, {' and '.join(sorted(views)[:2])}; "
+                "give `zeros` the same shape, dtype and block on every rank"
+            )
+
+    def _aligned(self, other: "DistMatrix") -> "DistMatrix":
+        """Return `other` in this matrix's layout."""
+        if other.grid is not self.grid and not self.grid.spans(other.grid.comm):
+            raise InputError("the matrices live on different ranks; make both on one Grid")
+        if (other.grid.shape, other.block) == (self.grid.shape, self.block):
+            return other
+        from psimpi.distributed.redistribute import assemble, stripes
+
+        return assemble(other.shape, other.dtype, [*stripes(other)], self.grid, self.block)
+
+
+def _given_or_default(grid: Grid | None) -> Grid:
+    if grid is not None and not isinstance(grid, Grid):
+        raise InputError(f"the grid is {grid!r}, but it must be a psimpi.Grid(comm, shape)")
+    return default_grid() if grid is None else grid
+
+
+def _is_whole(count: object) -> bool:
+    return isinstance(count, Integral) and not isinstance(count, bool)
+
+
+def _digest(a: Any) -> tuple[object, ...]:
+    """Return a checksum that tells the matrices of different ranks apart."""
+    checksum = 0
+    for part in a if isinstance(a, np.ndarray) else (a.indptr, a.indices, a.data):
+        checksum = zlib.crc32(np.ascontiguousarray(part).data, checksum)
+    return a.shape, a.dtype.str, checksum

@@ -1,0 +1,82 @@
+"""A sparse copy of a matrix on every rank, and dense matrices built from it by columns."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from psimpi.array_types import Array, Sparse
+from psimpi.distributed.layout import local_count, owned
+from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.redistribute import exchange
+
+ENTRIES_PER_ROW = 64  # beyond this a sparse product loses to BLAS, and the copy is not small
+STRIP_WIDTH = 64  # columns that a rank computes between two exchanges
+
+
+def replicated_sparse(matrix: DistMatrix) -> Sparse | None:
+    """Return the matrix as CSR on every rank, or None if it has too many entries. Collective."""
+    grid, n = matrix.grid, matrix.shape[0]
+    room = ENTRIES_PER_ROW * n
+    found = [np.empty(0, np.intp)]
+    for slab in matrix.slabs():
+        found.append(np.flatnonzero(matrix.local[slab] != 0) + slab.start * len(matrix.cols))
+        room -= found[-1].size
+        if room < 0:
+            break
+    if grid.total(ENTRIES_PER_ROW * n - room) > ENTRIES_PER_ROW * n:
+        return None
+    i, j = np.divmod(np.concatenate(found), max(len(matrix.cols), 1))
+    parts = grid.comm.allgather((matrix.rows[i], matrix.cols[j], matrix.local[i, j]))
+    rows, cols, values = (np.concatenate(part) for part in zip(*parts, strict=True))
+    return sparse.csr_array((values, (rows.astype(np.int32), cols.astype(np.int32))), matrix.shape)
+
+
+def abs_sums(a: DistMatrix | Sparse, axis: int) -> Array:
+    """Return the sums of moduli along `axis`, for either form of a matrix. Collective."""
+    return a.abs_sums(axis) if isinstance(a, DistMatrix) else np.asarray(abs(a).sum(axis=axis))
+
+
+def bandwidth(a: Sparse) -> int:
+    """Return the largest distance of an entry from the diagonal."""
+    entries = a.tocoo()
+    return int(np.abs(entries.row - entries.col).max(initial=0))
+
+
+def narrowing_order(a: Sparse) -> Array | None:
+    """Return an order of the unknowns that at least halves the bandwidth, if one is found."""
+    pattern = sparse.csr_matrix(abs(a) + abs(a).T)
+    order: Array = reverse_cuthill_mckee(pattern, symmetric_mode=True)
+    return order if 2 * bandwidth(a[order][:, order]) < bandwidth(a) else None
+
+
+def from_columns(
+    like: DistMatrix, count: int, columns: Callable[[Array], Sequence[tuple[int, Array]]]
+) -> list[DistMatrix]:
+    """Build `count` matrices whose columns can be computed independently. Collective.
+
+    For a few ascending column indices, `columns` returns each matrix's values there as a pair:
+    the first row that is not zero, and the rows from it to the last such. The ranks of a
+    process column share its columns out, so every rank does an equal part of the work.
+    """
+    grid, block, n, (pr, pc) = like.grid, like.block, like.shape[0], like.grid.shape
+    results = [DistMatrix.zeros(like.shape, like.dtype, grid, block) for _ in range(count)]
+    rows_of = [owned(n, block, part, pr) for part in range(pr)]
+    width = local_count(like.shape[1], block, grid.col, pc)
+    step = min(STRIP_WIDTH, max(-(-width // pr), 1))
+    for start in range(0, width, step * pr):
+        spans = [slice(start + part * step, start + (part + 1) * step) for part in range(pr)]
+        mine = like.cols[spans[grid.row]]
+        strips = columns(mine) if mine.size else [(0, np.empty((0, 0)))] * count
+        for result, (first, values) in zip(results, strips, strict=True):
+            parcels = []
+            for rows in rows_of:
+                ends = np.searchsorted(rows, [first, first + len(values)])
+                parcels.append((ends, values[rows[slice(*ends)] - first] if pr > 1 else values))
+            for span, (ends, part) in zip(
+                spans, exchange(grid, grid.col_comm, parcels), strict=True
+            ):
+                if part.size:
+                    result.local[slice(*ends), span] = part
+    return results

@@ -1,0 +1,212 @@
+"""The paper's assumption: every eigenvalue lies in the open left half-plane.
+
+Bounds come first. Where they prove nothing, rank 0 looks for the rightmost eigenvalue: among all
+of a small matrix's, and by Krylov iterations of bounded length for a large one.
+"""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import get_lapack_funcs
+from scipy.sparse.csgraph import connected_components
+
+from psimpi.array_types import Array, Sparse
+from psimpi.backends.eigensolvers import TOLERANCE, WANTED, Eigensolver, Operator, eigensolver
+from psimpi.backends.petsc import CHECK_OPTIONS
+from psimpi.backends.petsc_errors import guarded
+from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.sparse import replicated_sparse
+from psimpi.errors import InputError
+from psimpi.operators import half_plane_proofs as bounds
+
+# Up to this order one rank finds all eigenvalues, in seconds and tens of megabytes.
+SMALL_ORDER = 1200
+# What the QR algorithm may move an eigenvalue by, relative to the balanced norm.
+QR_ERROR = 4 * sys.float_info.epsilon
+KRYLOV_ERROR = 10 * TOLERANCE
+# Relative to the norm. The best is the geometric mean of the extreme eigenvalues' moduli.
+CAYLEY_SHIFTS = (1e-2, 1e-4)
+BALANCING_SWEEPS = 20
+
+UNDECIDED = (
+    "Could not establish that every eigenvalue lies in the open left half-plane, as method paper "
+    "assumes; method auto needs no such assumption."
+)
+
+
+@dataclass(frozen=True)
+class Eigenvalue:
+    """A computed eigenvalue, and how far rounding may have moved it."""
+
+    value: complex
+    error: float
+
+    @property
+    def is_outside(self) -> bool:
+        """Whether it lies on or right of the imaginary axis, as far as can be told."""
+        return self.value.real >= -self.error
+
+    def __str__(self) -> str:
+        real, imag = (x if abs(x) > self.error else 0.0 for x in (self.value.real, self.value.imag))
+        text = f"{real:.6g}"
+        if imag:
+            text = f"{text}{imag:+.6g}i" if real else f"{imag:.6g}i"
+        return text if real or not self.error else f"{text} (to within {self.error:.0e})"
+
+
+# The eigenvalues that decide the matter, and a None for each search that came to no end.
+Findings = list[Eigenvalue | None]
+
+
+def require_left_half_plane(a: DistMatrix) -> str | None:
+    """Raise an InputError that names an eigenvalue outside the open left half-plane. Collective.
+
+    One within rounding of the imaginary axis counts as outside. Return None if there is no such
+    eigenvalue, and a warning if that could not be settled. The entries must be finite.
+    """
+    if bounds.discs_lie_left(a):
+        return None
+    grid, n = a.grid, a.shape[0]
+    entries = replicated_sparse(a)
+    if entries is not None and grid.decide(lambda: bounds.scaled_discs_lie_left(entries)):
+        return None
+    solver = eigensolver(grid.comm, a.dtype)
+    with guarded(grid.comm, CHECK_OPTIONS):
+        if entries is None and n > SMALL_ORDER:
+            findings = _of_distributed(a, solver)
+        else:
+            whole = a.to_numpy(root=0) if entries is None else entries
+            findings = grid.decide(lambda: _of_blocks(sparse.csr_array(whole), solver))
+    outside = [finding for finding in findings if finding is not None and finding.is_outside]
+    if outside:
+        raise InputError(
+            f"the matrix has the eigenvalue {max(outside, key=lambda found: found.value.real)}, "
+            "but method paper needs them all in the open left half-plane; use method auto"
+        )
+    return UNDECIDED if None in findings else None
+
+
+def _rightmost(values: Array, errors: Array | float) -> Eigenvalue | None:
+    if values.size == 0:
+        return None
+    errors = np.broadcast_to(errors, values.shape)
+    k = np.argmax(values.real + errors)
+    return Eigenvalue(complex(values[k]), float(errors[k]))
+
+
+def _rightmost_converged(values: Array, errors: Array | float) -> Eigenvalue | None:
+    """An iteration cut short can show an eigenvalue outside, but not that there is none."""
+    found = _rightmost(values, errors)
+    return found if found and (found.is_outside or values.size >= WANTED) else None
+
+
+def _of_blocks(a: Sparse, solver: Eigensolver) -> Findings:
+    """Search each diagonal block of the block triangular form: what couples them is irrelevant."""
+    _, labels = connected_components(a != 0, connection="strong")
+    sizes = np.bincount(labels)
+    alone = a.diagonal()[sizes[labels] == 1]
+    findings = [_rightmost(alone, 0.0)] if alone.size else []
+    order = np.argsort(labels, kind="stable")
+    a = a[order][:, order]
+    for start, stop in pairwise([0, *np.cumsum(sizes)]):
+        if stop - start > SMALL_ORDER:
+            findings += _of_large(a[start:stop, start:stop], solver)
+        elif stop - start > 1:
+            findings.append(_of_small(a[start:stop, start:stop].toarray(), solver))
+    return findings
+
+
+def _of_small(a: Array, solver: Eigensolver) -> Eigenvalue | None:
+    # SLEPc neither balances a dense matrix nor keeps its products from overflowing.
+    B = get_lapack_funcs("gebal", (a,))(a, scale=1)[0]
+    norm = np.linalg.norm(B, np.inf)
+    unit = max(norm, sys.float_info.min)  # complex division by a subnormal overflows
+    return _rightmost(unit * solver.eigenvalues(B / unit), QR_ERROR * norm)
+
+
+def _of_large(a: Sparse, solver: Eigensolver) -> Findings:
+    n, moduli = a.shape[0], abs(a - sparse.diags_array(a.diagonal()))
+    scales = _balancing(n, lambda x: moduli @ x, lambda x: x @ moduli)
+    B = sparse.diags_array(1 / scales) @ a @ sparse.diags_array(scales)
+    if bounds.scaled_discs_lie_left(B) or any(map(bounds.numerical_range_lies_left, (a, B))):
+        return []
+    norm = float(abs(B).sum(axis=1).max())
+    # The first search is blind to slow eigenvalues of a stiff matrix, the second to fast ones.
+    direct = _by_products(Operator(n, B.dtype, B.dot), norm, solver)
+    cayley = next(
+        filter(None, (_by_cayley(B, s * norm, norm, solver) for s in CAYLEY_SHIFTS)), None
+    )
+    return [*filter(None, (direct, cayley))] or [None]
+
+
+def _by_products(a: Operator, norm: float, solver: Eigensolver) -> Eigenvalue | None:
+    # Convergence is judged relative to the eigenvalue, so move zero to one.
+    moved = Operator(a.n, a.dtype, lambda x: a.apply(x) / norm + x)
+    return _rightmost_converged(
+        norm * (solver.outermost(moved, "real part") - 1), KRYLOV_ERROR * norm
+    )
+
+
+def _by_cayley(a: Sparse, shift: float, norm: float, solver: Eigensolver) -> Eigenvalue | None:
+    """Shift and invert: μ = (λ + σ)/(λ − σ) maps the left half-plane to the unit disc."""
+    n = a.shape[0]
+    factors = bounds.cheap_factors(a - shift * sparse.eye_array(n))
+    if factors is None:
+        return None
+    transform = Operator(n, a.dtype, lambda x: x + 2 * shift * factors.solve(x))
+    mu = solver.outermost(transform, "magnitude")
+    values = shift * (mu + 1) / (mu - 1)
+    stretch = 2 * shift * np.abs(mu / (mu - 1) ** 2)  # |μ·dλ/dμ|
+    return _rightmost_converged(values, KRYLOV_ERROR * (norm + stretch))
+
+
+def _of_distributed(a: DistMatrix, solver: Eigensolver) -> Findings:
+    """Rank 0 iterates, and the others serve its products until it sends None. Collective."""
+    grid, n = a.grid, a.shape[0]
+    scales, norm = _balancing_distributed(a)
+
+    def product(x: Array) -> Array:
+        return np.asarray(a @ (scales * x) / scales)
+
+    def search() -> Findings:
+        operator = Operator(n, a.dtype, lambda x: product(grid.comm.bcast(np.array(x))))
+        found = _by_products(operator, norm, solver)
+        grid.comm.bcast(None)
+        return [found]
+
+    while grid.rank > 0 and (x := grid.comm.bcast(None)) is not None:
+        product(x)
+    return grid.decide(search)
+
+
+def _balancing_distributed(a: DistMatrix) -> tuple[Array, float]:
+    """The scales that balance the matrix, and its ∞-norm once balanced. Collective."""
+    n, moduli = a.shape[0], a.like(np.abs(a.local))
+    moduli.local[moduli.on_diagonal()] = 0
+
+    def from_left(x: Array) -> Array:
+        sums = np.zeros(n)
+        sums[a.cols] = x[a.rows] @ moduli.local
+        return a.grid.sum(sums)
+
+    scales = a.grid.comm.bcast(_balancing(n, moduli.apply, from_left))
+    return scales, a.grid.max((moduli @ scales / scales + np.abs(a.diagonal())).max())
+
+
+def _balancing(
+    n: int, from_right: Callable[[Array], Array], from_left: Callable[[Array], Array]
+) -> Array:
+    """Powers of two X such that each row of X⁻¹AX weighs about as much as its column.
+
+    The arguments multiply by the off-diagonal moduli. Osborne's iteration takes the square root
+    of the ratio; with all rows moving at once, half that step keeps it from oscillating.
+    """
+    scales = np.ones(n)
+    for _ in range(BALANCING_SWEEPS):
+        rows, cols = from_right(scales) / scales, from_left(1 / scales) * scales
+        scales *= np.divide(rows, cols, out=np.ones(n), where=(rows > 0) & (cols > 0)) ** 0.25
+    return np.asarray(2.0 ** np.round(np.log2(scales)))

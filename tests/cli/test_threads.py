@@ -1,0 +1,61 @@
+"""Ranks × BLAS threads stays within the cores."""
+
+import json
+from pathlib import Path
+
+import psutil
+import pytest
+
+from launching import run_python
+from psimpi.cli.threads import THREAD_VARIABLES, Seat, fair_threads
+
+UNSET = dict.fromkeys(THREAD_VARIABLES)
+
+# NumPy comes first, so that one BLAS has started its threads already and the other has not.
+COUNT_THREADS = """
+import json, numpy, threadpoolctl
+from mpi4py import MPI
+from psimpi.cli.threads import match_threads
+
+def counts():
+    return [p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"]
+
+before, warnings = counts(), match_threads(MPI.COMM_WORLD)
+import scipy.linalg
+if MPI.COMM_WORLD.rank == 0:
+    print(json.dumps([before, counts(), warnings]))
+"""
+
+
+def seat(cores, quota=None):
+    return Seat(frozenset(map(str, cores)), {Path("job"): quota} if quota else {})
+
+
+@pytest.mark.parametrize(
+    ("seats", "threads"),
+    [
+        ([seat(range(8))], 8),
+        ([seat(range(6))] * 3, 2),
+        ([seat(range(8))] * 3, 2),
+        ([seat(range(2))] * 7, 1),
+        ([seat(range(4)), seat(range(4, 8))], 4),
+        ([seat(range(8)), seat(range(8)), seat(range(8, 16))], 4),
+        ([seat(range(64), quota=4.5)] * 2, 2),
+    ],
+    ids=["alone", "even", "uneven", "crowded", "bound", "by socket", "container"],
+)
+def test_a_rank_gets_its_share_of_the_cores(seats, threads):
+    assert fair_threads(seats[0], seats) == threads
+
+
+def test_every_blas_is_limited():
+    _, after, warnings = json.loads(run_python(3, "-c", COUNT_THREADS, env=UNSET).stdout)
+    assert max(after, default=1) <= max(psutil.cpu_count() // 3, 1)
+    assert warnings == []
+
+
+def test_the_users_choice_stands_with_a_warning_if_it_crowds_the_cores():
+    env = UNSET | {"OMP_NUM_THREADS": str(psutil.cpu_count())}
+    before, after, warnings = json.loads(run_python(2, "-c", COUNT_THREADS, env=env).stdout)
+    assert set(after) == set(before)
+    assert len(warnings) == (max(before, default=1) > 1)

@@ -1,0 +1,104 @@
+import numpy as np
+import pytest
+from mpi4py import MPI
+from numpy.testing import assert_array_equal
+
+from layouts import grids, integers, whole
+from psimpi import DistMatrix, Grid
+from psimpi.distributed import summa
+
+pytestmark = pytest.mark.mpi
+
+
+@pytest.fixture(autouse=True)
+def _panels_on_one_rank_too(monkeypatch):
+    monkeypatch.setattr(summa, "_TOO_SMALL_TO_PLAN", -1)
+
+
+LAYOUTS = [
+    *[(n, n, n, 4) for n in (0, 1, 2, 3, 4, 5, 29)],  # below the grid's side, and round the block
+    (3, 3, 3, 1),
+    (5, 5, 5, 3),
+    (5, 5, 5, 100),
+    (5, 2, 5, 2),
+    (2, 5, 2, 2),
+    (3, 0, 4, 2),
+    (1, 37, 1, 3),
+]
+
+
+@pytest.mark.parametrize(("m", "k", "n", "block"), LAYOUTS)
+@pytest.mark.parametrize("kinds", [(float, float), (complex, float), (complex, complex)])
+def test_the_product_equals_numpys(m, k, n, block, kinds):
+    a, b = integers(m, k, kinds[0]), integers(k, n, kinds[1], seed=1)
+    for grid in grids():
+        A, B = (DistMatrix.from_numpy(x, grid, block) for x in (a, b))
+        assert_array_equal(whole(A @ B), a @ b)
+        assert_array_equal(whole(A), a)
+
+
+def test_five_ranks_of_a_larger_job():
+    group = MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank // 5)
+    a = integers(23, 23, seed=MPI.COMM_WORLD.rank // 5)
+    for shape in ((1, group.size), (group.size, 1)):
+        with Grid(group, shape) as grid:
+            A = DistMatrix.from_numpy(a, grid, 2)
+            assert_array_equal(whole(A @ A), a @ a)
+    group.Free()
+
+
+def test_many_panels_and_sliced_updates(monkeypatch):
+    monkeypatch.setattr(summa, "PANEL_WIDTH", 16)
+    monkeypatch.setattr(summa, "_PROGRESS_ROWS", 7)
+    monkeypatch.setattr(summa, "_MESSAGE_BYTES", 5000)
+    a, b = integers(150, 301), integers(301, 170)
+    for grid in grids():
+        A, B = (DistMatrix.from_numpy(x, grid, 8) for x in (a, b))
+        assert_array_equal(whole(A @ B), a @ b)
+
+
+def patterns(n):
+    i, j = np.indices((n, n))
+    scattered = np.kron(np.random.default_rng(1).random((n, n)) < 0.2, np.ones((4, 4)))[:n, :n]
+    return {
+        "band": abs(i - j) <= 3,
+        "periodic": (i - j + 1) % n <= 2,
+        "triangle": i < j,
+        "scattered": scattered,
+        "last entry": (i == n - 1) & (j == n - 1),
+        "all but the corners of tiles": (i % 4 > 0) | (j % 4 > 0),
+    }
+
+
+@pytest.mark.parametrize("name", patterns(1))
+def test_skipping_zero_tiles_changes_nothing(name):
+    a, b = integers(61, 61) * patterns(61)[name], integers(61, 61, seed=1) * patterns(61)[name]
+    for grid in grids():
+        A, B = (DistMatrix.from_numpy(x, grid, 4) for x in (a, b))
+        assert_array_equal(whole(A @ B), a @ b)
+
+
+def test_zero_tiles_cost_neither_flops_nor_traffic():
+    grid = grids()[0]
+    A = DistMatrix.from_numpy(integers(128, 128) * patterns(128)["band"], grid, 4)
+
+    def cost(skip):
+        before = grid.meter.flops, grid.meter.bytes_received
+        with grid.skipping_tiles(skip):
+            A @ A
+        after = grid.meter.flops, grid.meter.bytes_received
+        return [grid.total(new - old) for new, old in zip(after, before, strict=True)]
+
+    (flops, traffic), (full_flops, full_traffic) = cost(True), cost(False)
+    assert full_flops == 2 * 128**3
+    assert flops <= full_flops * (3 / 32) ** 2
+    assert traffic <= full_traffic * 3 / 32
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+@pytest.mark.parametrize("scale", [1e-60, 1 / 3, 1e60])
+def test_a_rough_product_has_single_precision_at_any_scale(kind, scale):
+    a, b = scale * integers(20, 20, kind), scale * integers(20, 20, seed=1)
+    A, B = (DistMatrix.from_numpy(x, grids()[-1], 3) for x in (a, b))
+    error = abs(whole(A.times(B, rough=True)) - a @ b).max() / abs(a @ b).max()
+    assert 1e-10 < error < 1e-6
