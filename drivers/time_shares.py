@@ -24,12 +24,12 @@ def show(name: str, n: int) -> None:
     spent = {
         f"{Path(file).stem}.{function}": times[3]
         for (file, _, function), times in vars(pstats.Stats(profile))["stats"].items()
-        if Path(file).parent.name == "methods" or Path(file).stem in ("api", "blas")
+        if Path(file).parent.name == "dense" or Path(file).stem in ("functions", "blas")
     }
-    whole = spent["api.psi"]
+    whole = spent["functions.psi"]
     print(f"{name}, {n}: {whole:.2f} s")
     for function, seconds in sorted(spent.items(), key=lambda item: -item[1]):
-        if seconds >= LEAST_SHARE * whole and not function.startswith("api."):
+        if seconds >= LEAST_SHARE * whole and not function.startswith("functions."):
             print(f"{seconds / whole:6.0%}  {function}")
 
 

@@ -6,7 +6,6 @@ from dataclasses import asdict
 
 import psimpi
 import workloads
-from psimpi.distributed.grid import Meter
 
 
 def count(name: str, n: int) -> None:
@@ -14,9 +13,9 @@ def count(name: str, n: int) -> None:
     A = psimpi.DistMatrix.from_numpy(workloads.build(name, n))
     grid = A.grid
     full = A.like(A.local + 1)
-    grid.meter = product = Meter()
+    product = grid.reset_meter()
     full @ full
-    grid.meter = run = Meter()
+    run = grid.reset_meter()
     report = psimpi.psi(A, 2, report=True)[1]
     counts = grid.comm.gather({"product": asdict(product), "run": asdict(run)})
     if grid.rank == 0:

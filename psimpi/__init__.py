@@ -3,14 +3,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from psimpi.errors import AccuracyWarning, InputError, NumericalError, missing_mpi
+from psimpi.errors import AccuracyWarning, InputError, NumericalError
 
 if TYPE_CHECKING:
     from psimpi import problems
-    from psimpi.api import phi, psi
     from psimpi.distributed.grid import Grid
     from psimpi.distributed.matrix import DistMatrix
+    from psimpi.functions import phi, psi
     from psimpi.multiply import phi_multiply, psi_multiply
+    from psimpi.operators.operator import Operator
     from psimpi.report import Report
 
 __version__ = "0.1.0"
@@ -20,6 +21,7 @@ __all__ = [
     "Grid",
     "InputError",
     "NumericalError",
+    "Operator",
     "Report",
     "phi",
     "phi_multiply",
@@ -28,29 +30,27 @@ __all__ = [
     "psi_multiply",
 ]
 
-# These start MPI, so they load on first use: the program must set its threads before that, and
-# answer --help without it.
+# These load on first use: the program must set its threads before BLAS is loaded, and should
+# answer --help at once.
 _HOMES = {
     "DistMatrix": "distributed.matrix",
     "Grid": "distributed.grid",
+    "Operator": "operators.operator",
     "Report": "report",
-    "phi": "api",
+    "phi": "functions",
     "phi_multiply": "multiply",
-    "psi": "api",
+    "psi": "functions",
     "psi_multiply": "multiply",
 }
 
 
 def _load(name: str) -> Any:
-    if name not in _HOMES and name != "problems":
-        raise AttributeError(f"module 'psimpi' has no attribute {name!r}")
-    try:
-        import_module("mpi4py.MPI")
-    except (ImportError, RuntimeError) as error:
-        raise ImportError(missing_mpi(error)) from None
     if name == "problems":
         return import_module("psimpi.problems")
-    return getattr(import_module(f"psimpi.{_HOMES[name]}"), name)
+    if name not in _HOMES:
+        raise AttributeError(f"module 'psimpi' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"psimpi.{_HOMES[name]}"), name)
+    return globals()[name]
 
 
 if not TYPE_CHECKING:  # so that a type checker still finds a misspelt name

@@ -1,6 +1,6 @@
 """Type names for NumPy arrays and SciPy sparse matrices, and the precision of their entries."""
 
-from typing import Any
+from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
@@ -8,3 +8,21 @@ Array = NDArray[Any]
 Sparse = Any  # scipy.sparse.csr_array, which has no type stubs
 
 UNIT_ROUNDOFF = 2.0**-53  # of IEEE double precision
+
+
+class SparseMatrix(Protocol):
+    """A SciPy sparse matrix or array, as a type checker can tell it without SciPy's stubs."""
+
+    def tocsr(self) -> Any: ...  # noqa: D102
+
+
+class PetscMat(Protocol):
+    """A petsc4py Mat."""
+
+    def createVecLeft(self) -> Any: ...  # noqa: D102, N802
+
+
+class PetscVec(Protocol):
+    """A petsc4py Vec."""
+
+    def reciprocal(self) -> Any: ...  # noqa: D102

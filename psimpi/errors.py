@@ -19,6 +19,10 @@ class NumericalError(PsimpiError, ArithmeticError):
     exit_code = 3
 
 
+class SingularError(NumericalError):
+    """A matrix that had to be factored is singular."""
+
+
 class Stopped(PsimpiError):  # noqa: N818 (nothing has gone wrong)
     """A signal stopped the run, and the same command resumes it."""
 
@@ -35,4 +39,8 @@ def missing_mpi(error: Exception) -> str:
 
 
 class AccuracyWarning(RuntimeWarning):
-    """The estimated error of a result is above 1e-8, or an assumption is in doubt."""
+    """A result is less certain than it should be, or was not reached in the way asked for.
+
+    The estimated error is above 1e-8 for a matrix, or above `tol` for vectors; or an assumption is
+    in doubt; or a solver had to be replaced.
+    """

@@ -3,14 +3,15 @@
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
-from psimpi.dense.task import Level, Outcome, Task
-from psimpi.distributed.matrix import DistMatrix
+from psimpi.backends.mpi import Comm
+from psimpi.dense.task import Level, Task
+from psimpi.operators.operator import Operator
+from psimpi.planning.route import Answer
 from psimpi.system.memory import peak_resident_bytes
 
 FORMAT_VERSION = 1
@@ -24,18 +25,25 @@ class Seconds:
     total: float
 
 
-class RunLayout(NamedTuple):
-    """The ranks of a run, and how its matrix of order n was spread over them."""
-
-    comm: MPI.Intracomm
-    n: int
-    grid: tuple[int, int]
-    block: int
-
-
 @dataclass(frozen=True)
 class Report:
-    """The contents of report.json, the same on every rank. docs/config.md explains the fields."""
+    """How a result was reached: the contents of report.json, the same on every rank.
+
+    Attributes
+    ----------
+    route : str
+        The way taken, in a word or two.
+    error_estimate : float
+        An estimate, not a bound, of the result's relative error.
+    seconds : Seconds
+        `compute` and `total`, on the slowest rank.
+    warnings : tuple of str
+        Each was also issued as an `AccuracyWarning`.
+
+    Notes
+    -----
+    docs/config.md explains every field.
+    """
 
     format_version: int
     n: int
@@ -57,50 +65,37 @@ class Report:
     warnings: tuple[str, ...]
     solver: str = "dense"
     steps: int = 0
+    route: str = ""
 
     @classmethod
-    def collect(
+    def of(
         cls,
+        operator: Operator,
         task: Task,
-        outcome: Outcome,
-        result: DistMatrix,
+        answer: Answer[Any],
         seconds: Seconds,
         *,
         assembler: str | None = None,
         resumed_from: int | None = None,
         warnings: Sequence[str] = (),
     ) -> "Report":
-        """Describe the run that gave `result`. Collective.
+        """Describe a run. Internal, and collective.
 
         `seconds` are this rank's. `assembler` is None for a matrix that the caller supplied, and
-        `warnings` go before the outcome's own.
+        `warnings` go before the answer's own.
         """
-        layout = RunLayout(result.grid.comm, result.shape[0], result.grid.shape, result.block)
-        outcome = replace(outcome, warnings=(*warnings, *outcome.warnings))
-        return cls.of(task, outcome, layout, seconds, assembler, resumed_from)
-
-    @classmethod
-    def of(
-        cls,
-        task: Task,
-        outcome: Outcome,
-        layout: RunLayout,
-        seconds: Seconds,
-        assembler: str | None,
-        resumed_from: int | None = None,
-    ) -> "Report":
-        """Describe a run, whether or not its result is a DistMatrix. Collective."""
-        seconds, peak = _highest_costs(layout.comm, seconds)
+        seconds, peak = _highest_costs(operator.grid.comm, seconds)
+        outcome = answer.outcome
         return cls(
             format_version=FORMAT_VERSION,
-            n=layout.n,
+            n=operator.n,
             ell=task.ell,
             function=task.function,
             method=task.method,
             precision=outcome.precision,
-            ranks=layout.comm.size,
-            grid=layout.grid,
-            block=layout.block,
+            ranks=operator.ranks,
+            grid=answer.grid,
+            block=answer.block,
             assembler=assembler,
             scaling=outcome.scaling,
             products=outcome.products,
@@ -109,7 +104,10 @@ class Report:
             peak_bytes_per_rank=peak,
             levels=outcome.levels,
             resumed_from=resumed_from,
-            warnings=outcome.warnings,
+            warnings=(*warnings, *outcome.warnings),
+            solver=answer.solver,
+            steps=answer.steps,
+            route=answer.route,
         )
 
     def to_json(self) -> str:
@@ -117,7 +115,7 @@ class Report:
         return json.dumps(_plain(asdict(self)), indent=2, allow_nan=False) + "\n"
 
 
-def _highest_costs(comm: MPI.Intracomm, seconds: Seconds) -> tuple[Seconds, int]:
+def _highest_costs(comm: Comm, seconds: Seconds) -> tuple[Seconds, int]:
     """Return the longest times and the highest peak of memory on any rank. Collective."""
     mine = (seconds.compute, seconds.total, peak_resident_bytes())
     compute, total, peak = map(max, zip(*comm.allgather(mine), strict=True))

@@ -19,7 +19,10 @@ from psimpi.run import main
 from references import a2_dense, long_psi, relative_error
 
 STORED = ROOT / "tests/stored"
-_DENSE = "(A, ell, method='auto', degree=7, *, shortcuts=True, precision='auto', report=False)"
+_DENSE = (
+    "(A, ell, method='auto', degree=7, *, theta=4.0, "
+    "shortcuts=True, precision='auto', report=False)"
+)
 SIGNATURES = {
     "psi": _DENSE,
     "phi": _DENSE,
@@ -28,6 +31,8 @@ SIGNATURES = {
     "problems.from_average": "(A, f, T, *, tol=1e-10, report=False)",
     "problems.constant_source": "(A, u0, uT, T, *, tol=1e-10, report=False)",
     "problems.linear_source": "(A, u0, uT, T, *, tol=1e-10, report=False)",
+    "Operator": "(A)",
+    "Operator.destroy": "(self)",
     "Grid": "(comm=None, shape=None)",
     "Grid.destroy": "(self)",
     "DistMatrix.from_numpy": "(a, grid=None, block=None)",
@@ -47,7 +52,7 @@ CONFIG_KEYS = """
 """
 REPORT_KEYS = """
     format_version n ell function method precision ranks grid block assembler scaling products
-    seconds error_estimate peak_bytes_per_rank levels resumed_from warnings solver steps
+    seconds error_estimate peak_bytes_per_rank levels resumed_from warnings solver steps route
 """
 
 

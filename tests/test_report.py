@@ -8,6 +8,8 @@ import pytest
 
 from psimpi.dense.task import Level, Outcome, Task
 from psimpi.distributed.matrix import DistMatrix
+from psimpi.operators.operator import Operator
+from psimpi.planning.route import Answer
 from psimpi.report import Report, Seconds
 
 
@@ -18,7 +20,8 @@ def test_the_report_holds_the_slowest_rank_and_only_numbers_that_json_has():
     level = Level(np.int64(0), "dense", residuals=(np.float32(0.5), math.nan))
     outcome = Outcome(4, 2.5, math.inf, "extended", (level,), ("From the method.",))
     seconds = Seconds(compute=comm.rank, total=10.0 - comm.rank)
-    text = Report.collect(Task(), outcome, result, seconds, warnings=["Earlier."]).to_json()
+    answer = Answer(result, outcome, "chain", result.grid.shape, result.block)
+    text = Report.of(Operator(result), Task(), answer, seconds, warnings=["Earlier."]).to_json()
     assert set(comm.allgather(text)) == {text}
     report = json.loads(text, parse_constant=pytest.fail)
     assert report["seconds"] == {"compute": comm.size - 1, "total": 10.0}

@@ -7,8 +7,8 @@ import numpy as np
 from psimpi.action.backend import Backend, Solve
 from psimpi.action.enclosure import Enclosure
 from psimpi.action.functions import LARGEST_EXPONENT
+from psimpi.array_types import UNIT_ROUNDOFF as UNIT
 from psimpi.array_types import Array
-from psimpi.dense.newton import UNIT
 from psimpi.errors import NumericalError
 
 MOST_STEPS = 400
@@ -44,10 +44,9 @@ def first_shift(enclosure: Enclosure, ell: int) -> float:
 
 def factor_resolvent(backend: Backend, enclosure: Enclosure, ell: int) -> Resolvent:
     """Factor σI − A for a shift σ that keeps clear of the eigenvalues. Collective."""
-    rows = backend.rows
     for factor in _SHIFT_FACTORS:
         shift = factor * first_shift(enclosure, ell)
-        solve = backend.factor(rows.subtracted_from(shift))
+        solve = backend.factor(shift)
         if solve is None:
             continue
         resolvent = Resolvent(backend, enclosure, shift, solve)
@@ -62,10 +61,12 @@ def factor_resolvent(backend: Backend, enclosure: Enclosure, ell: int) -> Resolv
 def _norm_estimate(resolvent: Resolvent) -> float:
     """‖S‖ by three steps of the power method. Collective."""
     rows = resolvent.backend.rows
-    x = np.random.default_rng(rows.comm.rank).standard_normal(rows.local.shape[0])
+    x = np.random.default_rng(rows.layout.comm.rank).standard_normal(rows.local.shape[0])
     for _ in range(3):
-        x = resolvent.shift * resolvent.solve((x / rows.norms(x)[0]).astype(rows.local.dtype))
-    return float(rows.norms(x)[0])
+        x = resolvent.shift * resolvent.solve(
+            (x / rows.layout.norms(x)[0]).astype(rows.local.dtype)
+        )
+    return float(rows.layout.norms(x)[0])
 
 
 class Arnoldi:
@@ -102,12 +103,12 @@ class Arnoldi:
             dots = backend.basis.dots(w)
             w -= backend.basis.combine(dots)
             self._h[: m + 1, m] += dots
-            before, size = size, backend.rows.norms(w)[0]
+            before, size = size, backend.rows.layout.norms(w)[0]
             if turn and size > before / 2:
                 break
         else:
             self.invariant = True
-        if self.invariant or self.steps == backend.rows.n:
+        if self.invariant or self.steps == backend.rows.layout.n:
             self.invariant = True
             return
         self._h[m + 1, m] = size
@@ -118,14 +119,16 @@ class Arnoldi:
         """Return S·v and its norm, once the residual shows that the solver is sound. Collective."""
         backend, shift = self.resolvent.backend, self.resolvent.shift
         x = shift * self.resolvent.solve(v)
-        size = backend.rows.norms(x)[0]
-        residual = backend.rows.norms(v - x + backend.multiply(x) / shift)[0]
+        size = backend.rows.layout.norms(x)[0]
+        residual = backend.rows.layout.norms(v - x + backend.multiply(x) / shift)[0]
         rounding = UNIT * (1 + size * self.resolvent.enclosure.norm / shift)
         if not residual <= max(self._tol, _ROUNDINGS * rounding) < np.inf:
+            cause = f"a solve with σI − A left the relative residual {residual:.1e}"
+            if backend.solver.fall_back(cause):
+                return self._image_of(v)
             raise NumericalError(
-                f"a solve with σI − A left the relative residual {residual:.1e}, above the "
-                f"tolerance {self._tol:g}; with PETSc, lower -ksp_rtol, or use a direct solver "
-                "that exchanges rows, such as MUMPS"
+                f"{cause}, above the tolerance {self._tol:g}; with PETSc, lower -psimpi_ksp_rtol, "
+                "or use a direct solver that exchanges rows, such as MUMPS"
             )
         self._residual, self._image = max(self._residual, residual), max(self._image, size)
         return x, size

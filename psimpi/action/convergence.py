@@ -9,9 +9,9 @@ import numpy as np
 from psimpi.action.arnoldi import MOST_STEPS, Arnoldi, Resolvent
 from psimpi.action.functions import Function, overflow
 from psimpi.action.projection import Projection, length
+from psimpi.array_types import UNIT_ROUNDOFF as UNIT
 from psimpi.array_types import Array
 from psimpi.backends.mpi import on_root
-from psimpi.dense.newton import UNIT
 from psimpi.errors import NumericalError
 
 TINY = 1e-290  # a result that underflows is as right as a double can be
@@ -47,7 +47,7 @@ def converge(resolvent: Resolvent, function: Function, b: Array, goal: Goal) -> 
     error that unseen eigenvalues could cause, which sees through stagnation.
     """
     backend, rows = resolvent.backend, resolvent.backend.rows
-    beta = rows.norms(b)[0]
+    beta = rows.layout.norms(b)[0]
     if beta == 0:
         return Part(b, np.zeros(2), np.zeros(2), 0)
     line, line_rounding = _line(resolvent, function, b)
@@ -57,7 +57,7 @@ def converge(resolvent: Resolvent, function: Function, b: Array, goal: Goal) -> 
     while not arnoldi.invariant and arnoldi.steps < MOST_STEPS:
         _advance(arnoldi, far=failure is not None)
         try:
-            projection, unseen = on_root(rows.comm, partial(_look, arnoldi, function))
+            projection, unseen = on_root(rows.layout.comm, partial(_look, arnoldi, function))
         except NumericalError as stray:  # Ritz values may pass where no eigenvalue is
             failure, earlier = stray, None
             continue
@@ -65,25 +65,27 @@ def converge(resolvent: Resolvent, function: Function, b: Array, goal: Goal) -> 
         failure, earlier = None, projection.weights
         remainder = backend.basis.combine(projection.weights)
         value = line + beta * remainder
-        own = rows.norms(value)
+        own = rows.layout.norms(value)
         if own[0] == np.inf:
             failure = overflow()
             continue
         scale = np.maximum(np.clip(own, goal.least, goal.most), TINY)
         # The error is taken to be as peaked as the newest column, and rounding as the remainder.
-        truncation = beta * max(change, unseen) * rows.norms(arnoldi.newest)
-        before, error = error, rows.largest(truncation / scale)
+        truncation = beta * max(change, unseen) * rows.layout.norms(arnoldi.newest)
+        before, error = error, rows.layout.largest(truncation / scale)
         settled = beta * change <= goal.tol * scale[0]
         goal.watch(arnoldi.steps, error)
         if error <= goal.tol or before / 10 < error < _FEW_DIGITS * np.sqrt(arnoldi.steps):
-            noise = on_root(rows.comm, partial(projection.sensitivity, arnoldi.backward_error))
-            peak = rows.norms(remainder)[1] / max(length(projection.weights), TINY)
-            rounding = beta * noise * np.array([1, max(peak, rows.norms(arnoldi.newest)[1])])
-            if rows.largest(rounding / np.maximum(own, scale)) > _FEW_DIGITS:
+            noise = on_root(
+                rows.layout.comm, partial(projection.sensitivity, arnoldi.backward_error)
+            )
+            peak = rows.layout.norms(remainder)[1] / max(length(projection.weights), TINY)
+            rounding = beta * noise * np.array([1, max(peak, rows.layout.norms(arnoldi.newest)[1])])
+            if rows.layout.largest(rounding / np.maximum(own, scale)) > _FEW_DIGITS:
                 failure = _too_sensitive()
                 continue
             rounding += line_rounding
-            floor = 2 * np.sqrt(arnoldi.steps) * rows.largest(rounding / scale)
+            floor = 2 * np.sqrt(arnoldi.steps) * rows.layout.largest(rounding / scale)
             if error <= max(goal.tol, floor):
                 return Part(value, truncation, rounding, arnoldi.steps)
     raise failure or _unconverged(arnoldi, error, settled=bool(settled))
@@ -97,7 +99,7 @@ def _line(resolvent: Resolvent, function: Function, b: Array) -> tuple[Array, Ar
     value = function.slope * (function.ell * b - backend.multiply(b))
     # |A|·|b| with b's own row in place of its neighbours', which may live on another rank.
     sizes = (function.ell + abs(rows.local).sum(axis=1)) * np.abs(b)
-    return value, 2 * UNIT * function.slope * rows.norms(sizes)
+    return value, 2 * UNIT * function.slope * rows.layout.norms(sizes)
 
 
 def _advance(arnoldi: Arnoldi, *, far: bool) -> None:

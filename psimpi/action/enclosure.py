@@ -7,8 +7,8 @@ import numpy as np
 
 from psimpi.action.backend import Backend
 from psimpi.action.functions import LARGEST_EXPONENT
-from psimpi.action.rows import Rows
 from psimpi.array_types import Array
+from psimpi.distributed.rows import SparseRows
 
 _DECAYED = 30.0  # this far left of the rightmost point, exp is too small for its phase to matter
 # Where Gershgorin's bound passes the middle one, each is tried at the price of a factorisation.
@@ -33,8 +33,8 @@ class _Discs(NamedTuple):
     radii: Array
 
     @classmethod
-    def of(cls, matrix: Rows) -> "_Discs":
-        centres = matrix.local.diagonal(matrix.mine.start)
+    def of(cls, matrix: SparseRows) -> "_Discs":
+        centres = matrix.local.diagonal(matrix.layout.mine.start)
         return cls(centres, np.maximum(abs(matrix.local).sum(axis=1) - np.abs(centres), 0))
 
     def moduli(self) -> Array:
@@ -54,14 +54,14 @@ def enclose(backend: Backend) -> Enclosure:
     adjoint = a.adjoint()
     hermitian = a.like((a.local + adjoint.local) / 2)
     families = _Discs.of(a), _Discs.of(adjoint)
-    norm = min(a.largest(discs.moduli()) for discs in families)
-    skew = a.largest(_Discs.of(a.like((a.local - adjoint.local) / 2)).moduli())
+    norm = min(a.layout.largest(discs.moduli()) for discs in families)
+    skew = a.layout.largest(_Discs.of(a.like((a.local - adjoint.local) / 2)).moduli())
     right = min(
-        a.largest(discs.centres.real + discs.radii, -np.inf)
+        a.layout.largest(discs.centres.real + discs.radii, -np.inf)
         for discs in (*families, _Discs.of(hermitian))
     )
     if right > _ABSCISSAS[1]:
-        least = a.largest(families[0].centres.real)
+        least = a.layout.largest(families[0].centres.real)
         trials = (x for x in _ABSCISSAS if least < x < right)
         right = next(
             (x for x in trials if backend.is_definite(hermitian.subtracted_from(x))), right
@@ -70,7 +70,7 @@ def enclose(backend: Backend) -> Enclosure:
     xs = _abscissas(right, norm)
     heights = np.zeros(len(xs))
     if skew:
-        heights[:] = [min(skew, *(a.largest(d.heights(x)) for d in families)) for x in xs]
+        heights[:] = [min(skew, *(a.layout.largest(d.heights(x)) for d in families)) for x in xs]
     points = (xs[:, None] + 1j * heights[:, None] * _HEIGHTS).ravel()
     if a.local.dtype.kind == "c":
         points = np.concatenate([points, points.conj()])

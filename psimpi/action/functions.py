@@ -21,10 +21,12 @@ _TAYLOR_TERMS = 80  # reach rounding for |z| ≤ ℓ + 1 ≤ 33
 
 @dataclass(frozen=True)
 class Function:
-    """φ_ℓ, ψ_ℓ or the product ψ_ℓ·exp. For the last two, ℓ ≥ 1."""
+    """weight·f(t·z), where f is φ_ℓ, ψ_ℓ or the product ψ_ℓ·exp. For the last two, ℓ ≥ 1."""
 
     kind: Literal["phi", "psi", "psi_exp"]
     ell: int
+    t: float = 1.0
+    weight: float = 1.0
 
     @property
     def factors(self) -> tuple[Task, ...]:

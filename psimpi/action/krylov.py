@@ -30,18 +30,18 @@ def by_krylov(backend: Backend, terms: Sequence[Term], tol: float, watch: Watche
     dtype = np.result_type(rows.local.dtype, *(term.vectors for term in terms))
     vectors = np.zeros(terms[0].vectors.shape, dtype)
     error, steps = 0.0, 0
-    if not any(rows.largest(np.abs(term.vectors)) for term in terms):
+    if not any(rows.layout.largest(np.abs(term.vectors)) for term in terms):
         return Applied(vectors, error, steps)
     # Overflow is found from the norms, on all ranks at once.
     with np.errstate(all="ignore"):
         resolvent = factor_resolvent(backend, enclose(backend), terms[0].function.ell)
         for j in range(vectors.shape[1]):
             part = _column(resolvent, _summands(terms, j, rows.local.dtype), tol, watch)
-            scale = np.maximum(rows.norms(part.value), TINY)
+            scale = np.maximum(rows.layout.norms(part.value), TINY)
             if scale[0] == np.inf:
                 raise overflow()
             vectors[:, j] = part.value
-            error = max(error, rows.largest((part.truncation + part.rounding) / scale))
+            error = max(error, rows.layout.largest((part.truncation + part.rounding) / scale))
             steps = max(steps, part.steps)
     return Applied(vectors, min(error, 1e300), steps)
 
@@ -66,7 +66,7 @@ def _column(resolvent: Resolvent, summands: list[_Summand], tol: float, watch: W
         found = Part(np.zeros(rows.local.shape[0]), np.zeros(2), np.zeros(2), 0)
         for function, b, factor in summands:
             if norms is None:
-                goal = Goal(share, rows.norms(found.value), np.full(2, np.inf), watch)
+                goal = Goal(share, rows.layout.norms(found.value), np.full(2, np.inf), watch)
             else:
                 goal = Goal(share, norms, norms, watch)
             part = converge(resolvent, function, b, goal)
@@ -79,9 +79,9 @@ def _column(resolvent: Resolvent, summands: list[_Summand], tol: float, watch: W
         return found
 
     first = total(None)
-    norms = rows.norms(first.value)
+    norms = rows.layout.norms(first.value)
     allowed = np.maximum(np.maximum(tol * norms / 2, first.rounding), TINY)
-    if len(summands) == 1 or rows.largest(first.truncation / allowed) <= 1:
+    if len(summands) == 1 or rows.layout.largest(first.truncation / allowed) <= 1:
         return first
     second = total(norms / 2)
     return second._replace(steps=first.steps + second.steps)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from psimpi.action.functions import Function
+from psimpi.array_types import UNIT_ROUNDOFF as UNIT
 from psimpi.array_types import Array
-from psimpi.dense.newton import UNIT
 from psimpi.errors import NumericalError
 
 # Growth beyond this is not looked for: it starts from a part of b far below b's own rounding.

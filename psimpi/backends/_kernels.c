@@ -1,4 +1,4 @@
-/* Columns of several polynomials in a sparse matrix C. Loaded by powers.py through ctypes.
+/* Columns of several polynomials in a sparse matrix C. Called by distributed/powers.py.
  *
  * SciPy's sparse product walks memory once for each stored entry and allocates its result. Here
  * a strip of LANES columns stays in the cache while it is multiplied by C again and again.

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import cython_blas
-from threadpoolctl import threadpool_info
+from threadpoolctl import ThreadpoolController
 
 from psimpi.array_types import Array
 
@@ -20,12 +20,18 @@ _ROUTINES = {"f": "sgemm", "d": "dgemm", "F": "cgemm", "D": "zgemm"}
 
 def libraries() -> list[dict[str, Any]]:
     """Return threadpoolctl's description of each BLAS that is loaded."""
-    return [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    return list(ThreadpoolController().select(user_api="blas").info())
 
 
 def thread_count() -> int:
     """Return the most threads that any of them runs."""
-    return max((pool["num_threads"] for pool in libraries()), default=1)
+    return max((pool["num_threads"] for pool in _controller().info()), default=1)
+
+
+@cache
+def _controller() -> Any:
+    """Finding the libraries takes a millisecond, and NumPy's and SciPy's are loaded by now."""
+    return ThreadpoolController().select(user_api="blas")
 
 
 @cache

@@ -7,11 +7,11 @@ from typing import Any, Literal, Protocol
 
 import numpy as np
 import scipy.linalg
-from mpi4py import MPI
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from psimpi.array_types import Array
-from psimpi.backends.petsc import Mat, Module, destroying, start_slepc
+from psimpi.backends.mpi import Comm
+from psimpi.backends.petsc import Mat, Module, destroying, running_petsc, start_slepc
 
 # The relative residual of a converged eigenpair: a few hundred roundings.
 TOLERANCE = 1e-13
@@ -25,7 +25,7 @@ Measure = Literal["real part", "magnitude"]
 
 
 @dataclass(frozen=True)
-class Operator:
+class Product:
     """A square matrix of order above BASIS, known by its product with a vector."""
 
     n: int
@@ -43,13 +43,13 @@ class Eigensolver(Protocol):
     def eigenvalues(self, a: Array) -> Array:
         """Return all eigenvalues of a dense matrix."""
 
-    def outermost(self, operator: Operator, measure: Measure) -> Array:
+    def outermost(self, operator: Product, measure: Measure) -> Array:
         """Return those that converged of the eigenvalues that are largest by `measure`."""
 
 
-def eigensolver(comm: MPI.Intracomm, dtype: np.dtype[Any]) -> Eigensolver:
-    """Return SLEPc's, or SciPy's if SLEPc is absent or cannot hold the type. Collective."""
-    modules = start_slepc(comm)
+def eigensolver(comm: Comm, dtype: np.dtype[Any]) -> Eigensolver:
+    """Return SLEPc's where PETSc is running and can hold the type; else SciPy's. Collective."""
+    modules = start_slepc(comm) if running_petsc(comm) else None
     if modules is None or not np.can_cast(dtype, modules[0].ScalarType):
         return Scipy()
     return Slepc(*modules)
@@ -62,7 +62,7 @@ class Scipy:
         """Return all eigenvalues of a dense matrix."""
         return np.asarray(scipy.linalg.eigvals(a))
 
-    def outermost(self, operator: Operator, measure: Measure) -> Array:
+    def outermost(self, operator: Product, measure: Measure) -> Array:
         """Return those that converged of the eigenvalues that are largest by `measure`."""
         try:
             values = eigs(
@@ -94,7 +94,7 @@ class Slepc:
         with self._problem(mat, self.slepc.EPS.Type.LAPACK) as eps:
             return _solve(eps)
 
-    def outermost(self, operator: Operator, measure: Measure) -> Array:
+    def outermost(self, operator: Product, measure: Measure) -> Array:
         """Return those that converged of the eigenvalues that are largest by `measure`."""
         shape, which = (operator.n, operator.n), self.slepc.EPS.Which
         mat = self.petsc.Mat().createPython(shape, _Shell(operator), comm=self.petsc.COMM_SELF)
@@ -130,9 +130,9 @@ def _solve(eps: Any) -> Array:
 
 @dataclass(frozen=True)
 class _Shell:
-    """An Operator as the context of a PETSc Mat of type "python"."""
+    """A Product as the context of a PETSc Mat of type "python"."""
 
-    operator: Operator
+    operator: Product
 
     def mult(self, _: Mat, x: Any, y: Any) -> None:
         apply, vector = self.operator.apply, x.array_r

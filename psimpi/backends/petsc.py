@@ -1,5 +1,6 @@
 """Starting PETSc and SLEPc when they are first needed, and reading a PETSc Mat."""
 
+import copy
 import ctypes
 import os
 import sys
@@ -10,14 +11,11 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
+from scipy import sparse
 
-from psimpi.array_types import Array
-from psimpi.backends.mpi import together
+from psimpi.array_types import Array, Sparse
+from psimpi.backends.mpi import SERIAL, Comm, everywhere, largest, mpi, together
 from psimpi.backends.petsc_errors import guarded
-from psimpi.distributed.grid import Grid, default_grid
-from psimpi.distributed.matrix import DistMatrix
-from psimpi.distributed.redistribute import assemble
 from psimpi.errors import InputError, PsimpiError
 from psimpi.submatrices import Block, Entries, Piece
 
@@ -27,11 +25,12 @@ Mat = Any  # petsc4py.PETSc.Mat
 # PETSc gets none of our command line, and leaves SIGTERM to the checkpoint's handler.
 _ARGUMENTS = ["psimpi", "-no_signal_handler"]
 
+PREFIX = "psimpi_"  # of the options for our objects
 CHECK_OPTIONS = "check PETSC_OPTIONS"
 PASS_ENTRIES = "pass a Mat that is assembled as aij, and not factored"
 
 
-def start_petsc(comm: MPI.Intracomm) -> Module | None:
+def start_petsc(comm: Comm) -> Module | None:
     """Return petsc4py.PETSc, running, or None where it is absent. Collective.
 
     PETSc starts on all ranks of the job at once. For a part of them it counts as absent unless
@@ -40,28 +39,39 @@ def start_petsc(comm: MPI.Intracomm) -> Module | None:
     return _start("PETSc", comm)
 
 
-def start_slepc(comm: MPI.Intracomm) -> tuple[Module, Module] | None:
+def running_petsc(comm: Comm) -> Module | None:
+    """Return petsc4py.PETSc if someone has started it. The library never does so. Collective."""
+    if comm is SERIAL or not everywhere(comm, _is_running("PETSc")):
+        return None
+    return start_petsc(comm)
+
+
+def start_slepc(comm: Comm) -> tuple[Module, Module] | None:
     """Return petsc4py.PETSc and slepc4py.SLEPc, each on the terms of `start_petsc`. Collective."""
     petsc = start_petsc(comm)
     slepc = None if petsc is None else _start("SLEPc", comm)
     return None if slepc is None else (petsc, slepc)
 
 
-def _start(library: str, comm: MPI.Intracomm) -> Module | None:
+def _is_running(library: str) -> bool:
+    loaded = sys.modules.get(f"{library.lower()}4py.{library}")
+    return loaded is not None and bool(loaded.Sys.isInitialized())
+
+
+def _start(library: str, comm: Comm) -> Module | None:
     """Start the library once, if every rank has it. Collective.
 
     Each init() adds a call on all ranks of the job to the process's exit, so all must make the
     same number. Merely loading is no safer: the caller's own import would then start nothing.
     """
     package = f"{library.lower()}4py"
-    loaded = sys.modules.get(f"{package}.{library}")
-    is_running = loaded is not None and loaded.Sys.isInitialized()
-    found = is_running or (comm.size == MPI.COMM_WORLD.size and find_spec(package) is not None)
-    if not comm.allreduce(found and os.environ.get("PSIMPI_PETSC") != "off", op=MPI.LAND):
+    is_running = _is_running(library)
+    found = is_running or (comm.size == mpi().COMM_WORLD.size and find_spec(package) is not None)
+    if not everywhere(comm, found and os.environ.get("PSIMPI_PETSC") != "off"):
         return None
     with together(comm):
         module = _load(package, library)
-    if not comm.allreduce(is_running, op=MPI.LAND):
+    if not everywhere(comm, is_running):
         with guarded(comm, CHECK_OPTIONS):
             if not is_running:
                 import_module(package).init(_ARGUMENTS)
@@ -75,8 +85,8 @@ def _load(package: str, library: str) -> Module:
     # A module built for another NumPy or Python fails in many ways.
     except Exception as error:
         raise _unusable(package, f"does not load ({error})") from error
-    if _mpi_behind(module) != _mpi_behind(MPI):
-        raise _unusable(package, f"is not built on mpi4py's MPI, {MPI.get_vendor()[0]}")
+    if _mpi_behind(module) != _mpi_behind(mpi()):
+        raise _unusable(package, f"is not built on mpi4py's MPI, {mpi().get_vendor()[0]}")
     if library == "PETSc" and np.finfo(module.RealType).bits != 64:
         raise _unusable(package, "is not built for double precision")
     return module
@@ -121,26 +131,43 @@ def is_vec(thing: object) -> bool:
     return petsc is not None and isinstance(thing, petsc.Vec)
 
 
+def scalar_type() -> np.dtype[Any]:
+    """Return the type that the entries of this process's Mats become: float64 or complex128."""
+    return np.result_type(sys.modules["petsc4py.PETSc"].ScalarType, float)
+
+
+def new_reference(mat: Mat) -> Mat:
+    """Return a second handle, which keeps the Mat alive until it too is destroyed."""
+    return copy.copy(mat)
+
+
+def vec_of(mat: Mat, part: Array) -> Any:
+    """Return a new Vec with the Mat's rows, and this rank's entries `part`. Collective."""
+    vec = mat.createVecLeft()
+    vec.array_w[:] = part
+    return vec
+
+
 def require_created(mat: Mat) -> None:
     """Raise InputError for a Mat that cannot even be asked for its ranks."""
     if not mat:
         raise InputError("the PETSc Mat is destroyed or was never created; pass an assembled one")
 
 
-def require_assembled(mat: Mat, comm: MPI.Intracomm) -> None:
+def require_assembled(mat: Mat, comm: Comm) -> None:
     """Raise InputError unless the Mat is assembled on all its ranks. Collective."""
     with together(comm):
         if mat.getType() is None or not mat.isAssembled():
             raise InputError("the PETSc Mat is not assembled; call its assemble() first")
 
 
-def mat_of_rows(petsc: Module, rows: Any, comm: MPI.Intracomm) -> Mat:
+def mat_of_rows(petsc: Module, rows: Sparse, comm: Comm, block_size: int = 1) -> Mat:
     """Return a square AIJ Mat from each rank's rows as CSR. The caller destroys it. Collective."""
-    largest = np.iinfo(petsc.IntType).max
-    if (count := comm.allreduce(max(rows.shape[1], rows.nnz), op=MPI.MAX)) > largest:
+    limit = np.iinfo(petsc.IntType).max
+    if (count := int(largest(comm, max(rows.shape[1], rows.nnz)))) > limit:
         raise InputError(
             f"the matrix has {count} columns, or entries on one rank, but this PETSc counts only "
-            f"to {largest}; use one built with --with-64-bit-indices"
+            f"to {limit}; use one built with --with-64-bit-indices"
         )
     rows = rows.sorted_indices()
     csr = (
@@ -148,25 +175,18 @@ def mat_of_rows(petsc: Module, rows: Any, comm: MPI.Intracomm) -> Mat:
         rows.indices.astype(petsc.IntType),
         rows.data.astype(petsc.ScalarType),
     )
-    mat = petsc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=comm)
+    mat = petsc.Mat().createAIJ((rows.shape, rows.shape), block_size, csr=csr, comm=comm)
+    mat.setOptionsPrefix(PREFIX)
     mat.assemble()
     return mat
 
 
-def from_mat(mat: Mat, grid: Grid | None = None, block: int | None = None) -> DistMatrix:
-    """Copy an assembled Mat of any type into the block-cyclic layout. Collective on its ranks."""
-    require_created(mat)
-    comm = mat.getComm().tompi4py()
-    grid = default_grid(comm) if grid is None else grid
-    if not grid.spans(comm):
-        raise InputError(
-            "the PETSc Mat and the grid live on different ranks; "
-            "make the grid on the Mat's communicator, or leave it out"
-        )
-    require_assembled(mat, grid.comm)
-    with guarded(grid.comm, PASS_ENTRIES):
-        piece = own_rows(mat)
-    return assemble(mat.getSize(), piece.values.dtype, [piece], grid, block)
+def own_sparse_rows(mat: Mat) -> Sparse:
+    """Return a copy of this rank's rows of an assembled sparse Mat, as CSR. Collective."""
+    with destroying(type(mat)()) as aij:
+        mat.convert("aij", aij)
+        starts, cols, values = aij.getValuesCSR()
+    return sparse.csr_array((values, cols, starts), (len(starts) - 1, mat.getSize()[1]))
 
 
 def own_rows(mat: Mat) -> Piece:

@@ -10,9 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from mpi4py import MPI
-
-from psimpi.backends.mpi import abort, all_arrive
+from psimpi.backends.mpi import SERIAL, Comm, abort, all_arrive
 from psimpi.errors import InputError, PsimpiError
 
 # Ranks that fail alike leave the same collective call, so only the scheduler keeps them apart.
@@ -21,12 +19,15 @@ _OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
 
 
 @contextmanager
-def guarded(comm: MPI.Intracomm, advice: str) -> Iterator[None]:
+def guarded(comm: Comm, advice: str) -> Iterator[None]:
     """Turn a PETSc error that all ranks meet into an InputError with `advice`. Collective.
 
     A failure on only some ranks leaves the others waiting for good. It is raised where it
     happened, and the job is aborted when that process exits: PETSc's finalisation would hang.
     """
+    if comm is SERIAL:
+        yield
+        return
     # A communicator of its own, where no collective call that was left unfinished can match.
     failed = comm.Dup()
     try:

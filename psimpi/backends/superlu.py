@@ -3,9 +3,21 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from psimpi.array_types import Sparse
+
+_PIVOT_THRESHOLD = 0.01  # the default of MUMPS
+
+
+def solving_factors(a: Sparse) -> Any:
+    """Return `lu_factors` in the order that suits the matrix.
+
+    A symmetric order halves the fill of a stencil, but only while the pivots stay in place.
+    """
+    stays = (np.abs(a.diagonal()) >= 10 * _PIVOT_THRESHOLD * abs(a).sum(axis=0)).all()
+    return lu_factors(a, _PIVOT_THRESHOLD if stays else None)
 
 
 def lu_factors(a: Sparse, diagonal_threshold: float | None = None) -> Any:
@@ -18,9 +30,9 @@ def lu_factors(a: Sparse, diagonal_threshold: float | None = None) -> Any:
         options = {
             "permc_spec": "MMD_AT_PLUS_A",
             "diag_pivot_thresh": diagonal_threshold,
-            "options": {"SymmetricMode": True},
+            "options": {"SymmetricMode": diagonal_threshold < 1},
         }
-    a = a.tocsc()
+    a = sparse.csc_array(a)
     a.indices, a.indptr = a.indices.astype(np.intc), a.indptr.astype(np.intc)
     try:
         return splu(a, **options)

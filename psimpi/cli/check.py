@@ -7,11 +7,10 @@ import numpy as np
 import scipy
 from mpi4py import MPI
 
-from psimpi import __version__, api
-from psimpi.backends import blas
+from psimpi import __version__, psi
+from psimpi.backends import blas, kernels
 from psimpi.backends.petsc import start_petsc, start_slepc
 from psimpi.cli.console import Console
-from psimpi.distributed import powers
 from psimpi.distributed.grid import Grid
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import NumericalError
@@ -32,7 +31,7 @@ def check(world: MPI.Intracomm, warnings: tuple[str, ...]) -> None:
         ("MPI", f"{vendor} {_dotted(version)}, mpi4py {mpi4py.__version__}, ranks: {world.size}"),
         *(("BLAS", _describe(pool)) for pool in pools),
         *([] if pools else [("BLAS", "not one whose threads can be seen or set")]),
-        ("C kernel", "compiled" if powers.kernel() else "absent: the sparse seed is slower"),
+        ("C kernel", "compiled" if kernels.library() else "absent: the sparse seed is slower"),
         ("PETSc", _dotted(petsc.Sys.getVersion()) if petsc else "absent: SciPy stands in"),
         ("SLEPc", _dotted(slepc[1].Sys.getVersion()) if slepc else "absent: SciPy stands in"),
     ]
@@ -58,7 +57,7 @@ def _self_test(world: MPI.Intracomm) -> float:
     # ψ₂(z) + z is bounded, so the eigenvectors' rounding is not magnified.
     exact = sines * (z * np.expm1(z) / (np.expm1(z) - z)) @ sines - a
     with Grid(world) as grid:
-        value = api.psi(DistMatrix.from_numpy(a, grid), 2).to_numpy(None)
+        value = psi(DistMatrix.from_numpy(a, grid), 2).to_numpy(None)
         gap = np.abs(value - exact).sum(axis=1).max()
         return grid.max(gap / np.abs(exact).sum(axis=1).max())
 

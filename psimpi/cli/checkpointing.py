@@ -11,19 +11,19 @@ from psimpi.cli import signals
 from psimpi.cli.config import Checkpoint
 from psimpi.dense.task import Progress, Snapshot, Task
 from psimpi.distributed.grid import Grid
-from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import Stopped
 from psimpi.io.checkpoint import Checkpoints, State, claim_checkpoints
 from psimpi.io.checkpoint_fingerprint import entries_hash
+from psimpi.operators.operator import Operator
 
 
-class Keeper:
+class Checkpointer:
     """Looks after a run's checkpoints. This base serves a run without any, and does nothing."""
 
     warnings: tuple[str, ...] = ()
 
-    def resume(self, a: DistMatrix) -> Snapshot | None:
-        """Return the step to go on from, if one is saved for the matrix `a`. Collective."""
+    def resume(self, operator: Operator) -> Snapshot | None:
+        """Return the step to go on from, if one is saved for this matrix. Collective."""
 
     def watch(self, progress: Progress) -> None:
         """Save the step if that is due, and raise Stopped after a signal. Collective."""
@@ -32,7 +32,7 @@ class Keeper:
         """Remove the checkpoint, now that the result is published. Collective."""
 
 
-class _Saver(Keeper):
+class _Saver(Checkpointer):
     def __init__(self, grid: Grid, checkpoints: Checkpoints, task: Task, every: float) -> None:
         self.warnings = checkpoints.warnings
         self._grid, self._checkpoints, self._every = grid, checkpoints, every
@@ -40,8 +40,9 @@ class _Saver(Keeper):
         self._saved_at = time.monotonic()
         checkpoints.require_match(self._fingerprint)  # before a large matrix is read in vain
 
-    def resume(self, a: DistMatrix) -> Snapshot | None:
+    def resume(self, operator: Operator) -> Snapshot | None:
         self._stop_if_signalled("before the first step, with nothing new to save")
+        a = operator.dense()
         self._fingerprint |= {
             "the order of the matrix": a.shape[0],
             "the type of the matrix": a.dtype.name,
@@ -58,6 +59,7 @@ class _Saver(Keeper):
             signals.claim()
             return
         snapshot = progress.snapshot
+        assert snapshot is not None  # every step of a whole function can be saved
         state = State(snapshot.step, snapshot.matrices, snapshot.notes)
         self._checkpoints.save(self._fingerprint, state)
         self._saved_at = time.monotonic()
@@ -75,11 +77,11 @@ class _Saver(Keeper):
 
 
 @contextmanager
-def keep_checkpoints(grid: Grid, settings: Checkpoint | None, task: Task) -> Iterator[Keeper]:
-    """Give the keeper that `settings` ask for, and settle what the signals do. Collective."""
+def keep_checkpoints(grid: Grid, settings: Checkpoint | None, task: Task) -> Iterator[Checkpointer]:
+    """Give the checkpointer that `settings` ask for, and settle what the signals do. Collective."""
     if settings is None:
         signals.release()
-        yield Keeper()
+        yield Checkpointer()
         return
     signals.claim()
     with claim_checkpoints(grid, Path(settings.directory)) as checkpoints:

@@ -159,6 +159,11 @@ class Config(_Section):
     problem: Problem | None = None
     tol: Annotated[float, values.real("a number above 0 and below 1", 0, 1)] = 1e-10
 
+    @property
+    def acts_on_vectors(self) -> bool:
+        """Whether the result is vectors, and not a matrix."""
+        return self.vectors is not None or self.problem is not None
+
     @field_validator("checkpoint", "problem", mode="before")
     @classmethod
     def _allow_off(cls, value: Any) -> Any:
@@ -168,7 +173,7 @@ class Config(_Section):
     def _one_result(self) -> "Config":
         if self.vectors and self.problem:
             raise InputError("the config has both vectors and problem; keep one")
-        if (self.vectors or self.problem) and self.method == "paper":
+        if self.acts_on_vectors and self.method == "paper":
             raise InputError(
                 "method is paper, which forms the whole matrix, but vectors and problem do not; "
                 "use method auto"

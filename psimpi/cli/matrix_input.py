@@ -1,97 +1,88 @@
-"""From the config's `matrix` section to a distributed matrix, its size known before it is built."""
+"""The matrix that a config names. Its order and type are known before it is read or assembled."""
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterable
 
 import numpy as np
-from mpi4py import MPI
 
-from psimpi.backends.mpi import on_root
-from psimpi.cli.config import Matrix
+from psimpi.backends.mpi import SERIAL, on_root
+from psimpi.backends.petsc import start_petsc
+from psimpi.cli.config import Config
 from psimpi.distributed.grid import Grid
 from psimpi.distributed.layout import even_share
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.redistribute import assemble
+from psimpi.distributed.rows import SparseRows, collect_rows
 from psimpi.errors import InputError
-from psimpi.io.reading import open_matrix
+from psimpi.io.reading import Source, open_matrix
 from psimpi.operators.assembly import operator_matrix
 from psimpi.operators.stencils import STENCILS
+from psimpi.operators.storage import Storage
 from psimpi.submatrices import Piece
 
 
-@dataclass(frozen=True)
-class MatrixInput:
-    """A square matrix that has not been loaded yet. `build` also names its assembler.
+class ConfiguredMatrix(Storage):
+    """matrix.scale times a built-in operator or a file. `assembler` is for the report."""
 
-    `pieces(part, parts)` yields a share of the unscaled matrix, without PETSc or a dense copy.
-    """
+    def __init__(self, config: Config, grid: Grid) -> None:
+        settings, self._block = config.matrix, config.layout.block
+        self.name, self._scale = str(settings.file or settings.operator), settings.scale
+        self._source = None
+        if settings.file is None:
+            super().__init__((settings.n or 0,) * 2, np.dtype(float), grid)
+        else:
+            self._source = on_root(grid.comm, lambda: open_square(self.name, settings.variable))
+            super().__init__(self._source.shape, self._source.dtype, grid)
+        self.is_sparse = self._source is None or self._source.sparse
+        # For its solvers, or for SLEPc's check of the spectrum.
+        uses_petsc = self.is_sparse if config.acts_on_vectors else config.method == "paper"
+        if uses_petsc and grid.comm is not SERIAL:
+            self.petsc = start_petsc(grid.comm)
+        self.assembler = "file" if self._source else "petsc" if self.petsc else "scipy"
 
-    name: str
-    n: int
-    is_complex: bool
-    scale: float
-    build: Callable[[Grid, int | None], tuple[DistMatrix, str]]
-    pieces: Callable[[int, int], Iterable[Piece]]
-    is_sparse: bool = True
+    def pieces(self) -> Iterable[Piece]:
+        """Yield this rank's share of the unscaled matrix, without a dense copy."""
+        if self._source is not None:
+            return self._source.pieces(self.grid.rank, self.grid.size)
+        return [STENCILS[self.name](self.n, even_share(self.n, self.grid.rank, self.grid.size))]
 
-    @property
-    def itemsize(self) -> int:
-        """The bytes of an entry in working precision."""
-        return 16 if self.is_complex else 8
+    def dense(self) -> DistMatrix:
+        """Return the matrix in the block-cyclic layout. Collective."""
+        if self._source is None:
+            a, self.assembler = operator_matrix(self.name, self.n, self.grid, self._block)
+        else:
+            a = assemble((self.n, self.n), self.dtype, self.pieces(), self.grid, self._block)
+        self._scale_in_place(a.local)
+        return a
 
-    def load(self, grid: Grid, block: int | None) -> tuple[DistMatrix, str]:
-        """Return scale·A and its assembler. Collective."""
-        a, assembler = self.build(grid, block)
-        if self.scale == 1:
-            return a, assembler
-        largest = _largest_part(a)
+    def rows(self) -> SparseRows:
+        """Return the entries. Collective."""
+        a = collect_rows(self.layout, self.dtype, self.pieces())
+        self._scale_in_place(a.local.data)
+        return a
+
+    def _scale_in_place(self, values: np.ndarray) -> None:
+        if self._scale == 1:
+            return
+        parts = values.view(float)
+        largest = self.grid.max(np.abs([parts.min(initial=0), parts.max(initial=0)]).max())
         if math.isinf(largest):
-            return a, assembler  # unscaled, so that its refusal names the entry as the file has it
-        if math.isinf(largest * self.scale):
+            return  # so that its refusal names the entry as the file has it
+        if math.isinf(largest * self._scale):
             raise InputError(
-                f"matrix.scale is {self.scale:g}, which overflows double precision on entries of "
+                f"matrix.scale is {self._scale:g}, which overflows double precision on entries of "
                 f"{self.name} as large as {largest:.3g}; use a smaller scale"
             )
-        return self.scale * a, assembler
+        values *= self._scale
 
 
-def describe_matrix(comm: MPI.Intracomm, settings: Matrix) -> MatrixInput:
-    """Find the order and the type of the matrix, reading no more than needed. Collective."""
-    if settings.file is not None:
-        return _from_file(comm, settings.file, settings)
-    name, n = settings.operator, settings.n
-    # The config holds one source or the other.
-    assert name is not None
-    assert n is not None
-    build = partial(operator_matrix, name, n)
-
-    def pieces(part: int, parts: int) -> list[Piece]:
-        return [STENCILS[name](n, even_share(n, part, parts))]
-
-    return MatrixInput(name, n, False, settings.scale, build, pieces)
-
-
-def _from_file(comm: MPI.Intracomm, path: str, settings: Matrix) -> MatrixInput:
-    source = on_root(comm, lambda: open_matrix(path, settings.variable))
+def open_square(path: str, variable: str | None) -> Source:
+    """Open a file that must hold a square matrix."""
+    source = open_matrix(path, variable)
     rows, cols = source.shape
     if rows != cols:
         held = (
             f"a vector of {rows * cols} entries" if source.ndim == 1 else f"a {rows}×{cols} matrix"
         )
         raise InputError(f"{path} holds {held}, but a matrix function needs a square matrix")
-
-    def build(grid: Grid, block: int | None) -> tuple[DistMatrix, str]:
-        pieces = source.pieces(grid.rank, grid.size)
-        return assemble((rows, cols), source.dtype, pieces, grid, block), "file"
-
-    is_complex = source.dtype.kind == "c"
-    return MatrixInput(path, rows, is_complex, settings.scale, build, source.pieces, source.sparse)
-
-
-def _largest_part(a: DistMatrix) -> float:
-    """Return the largest modulus of a real or imaginary part: infinite if one is not finite."""
-    parts = (a.local.real, a.local.imag) if a.dtype.kind == "c" else (a.local,)
-    ends = [end for part in parts for end in (part.min(initial=0), part.max(initial=0))]
-    return a.grid.max(np.abs(ends).max())
+    return source

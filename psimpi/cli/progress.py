@@ -13,6 +13,7 @@ from psimpi.dense.task import Progress, Watcher
 _BAR_FORMAT = "{percentage:3.0f}%|{bar:24}| {n_fmt}/{total_fmt} [{elapsed}] {desc}"
 # An iteration reports the same step many times; a log needs only a sign of life.
 _SECONDS_BETWEEN_REPEATS = 10.0
+_SECONDS_BETWEEN_QUICK_STEPS = 2.0
 
 
 def show_progress(console: Console, columns: int | None) -> AbstractContextManager[Watcher]:
@@ -28,10 +29,13 @@ def _lines(console: Console) -> Iterator[Watcher]:
 
     def watch(step: Progress) -> None:
         nonlocal total
-        total = step.total
         elapsed, key = time.perf_counter() - started, (step.done, step.label)
-        if key not in printed_at or elapsed - printed_at[key] > _SECONDS_BETWEEN_REPEATS:
-            printed_at[key] = elapsed
+        if step.snapshot is None:  # one of many quick steps
+            due = elapsed - max(printed_at.values(), default=0) > _SECONDS_BETWEEN_QUICK_STEPS
+        else:
+            due = key not in printed_at or elapsed - printed_at[key] > _SECONDS_BETWEEN_REPEATS
+        if due:
+            printed_at[key], total = elapsed, step.total
             console.say(f"[{step.done}/{step.total}] {elapsed:.1f} s  {step.label}")
 
     yield watch

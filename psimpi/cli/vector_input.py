@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psimpi.applying import Request
+from psimpi.action.request import Request
+from psimpi.arguments import checked_vectors
 from psimpi.array_types import Array
 from psimpi.cli.config import Config
 from psimpi.dense.task import Task
 from psimpi.errors import InputError
 from psimpi.io.reading import Source, open_matrix
-from psimpi.multiply import checked_vectors
 from psimpi.submatrices import Block
 
 
@@ -39,16 +39,11 @@ class VectorInput:
         return checked_vectors(named, self.shape[0])
 
 
-def acts_on_vectors(config: Config) -> bool:
-    """Say whether the config asks for vectors, not for a matrix."""
-    return config.vectors is not None or config.problem is not None
-
-
 def describe_vectors(config: Config, n: int) -> VectorInput:
     """Open the files and check their shapes against the order n. One rank calls this."""
     if config.problem is None:
         name, paths = f"{config.function}_{config.ell} on vectors", {"vectors": config.vectors}
-        request = Request.product(Task(config.function, config.ell), config.tol)
+        request = Request.product(Task(config.function, config.ell), [1.0], config.tol)
     else:
         name = config.problem.kind
         paths = {f"problem.{key}": getattr(config.problem, key) for key in config.problem.inputs}

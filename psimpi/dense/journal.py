@@ -68,3 +68,8 @@ class Journal:
 def _level(fields: Mapping[str, Any]) -> Level:
     histories = {name: tuple(fields[name]) for name in ("residuals", "updates")}
     return Level(**{**fields, **histories})
+
+
+def saved_route(snapshot: Snapshot) -> str:
+    """Return the name of the route that wrote a snapshot."""
+    return "paper" if snapshot.notes["stage"] == "paper" else "chain"

@@ -6,6 +6,9 @@ from typing import Any, Literal
 
 from psimpi.distributed.matrix import DistMatrix
 
+Method = Literal["auto", "paper"]
+Precision = Literal["auto", "double", "extended"]
+
 
 @dataclass(frozen=True)
 class Task:
@@ -13,11 +16,11 @@ class Task:
 
     function: Literal["psi", "phi"] = "psi"
     ell: int = 2
-    method: Literal["auto", "paper"] = "auto"
+    method: Method = "auto"
     degree: int = 7
     theta: float = 4.0
     shortcuts: bool = True
-    precision: Literal["auto", "double", "extended"] = "auto"
+    precision: Precision = "auto"
 
 
 @dataclass(frozen=True)
@@ -58,12 +61,12 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Progress:
-    """A finished step. The snapshot's matrices are valid only until the watcher returns."""
+    """A finished step. The snapshot, if it can be saved, is valid until the watcher returns."""
 
     label: str
     done: int
     total: int
-    snapshot: Snapshot
+    snapshot: Snapshot | None = None
 
 
 # Called on every rank alike. It may raise, on all ranks, to stop the computation.

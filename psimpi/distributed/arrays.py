@@ -33,14 +33,19 @@ def as_numbers(a: Any, name: str) -> Array:
         return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 
 
-def as_matrix(a: Any) -> Any:
-    """Return a two-dimensional array, or a sparse matrix as a CSR copy without repeats."""
-    matrix = a if sparse.issparse(a) else as_numbers(a, "the matrix")
+def as_matrix(a: Any, name: str = "the matrix", *, copy: bool = False) -> Any:
+    """Return a two-dimensional array, or a sparse matrix as CSR without repeated entries.
+
+    Without `copy`, the result may share the memory of `a`.
+    """
+    matrix = a if sparse.issparse(a) else as_numbers(a, name)
     if matrix.ndim != 2:
-        raise InputError(f"the matrix has the shape {matrix.shape}, but it needs two dimensions")
+        raise InputError(f"{name} has the shape {matrix.shape}, but it needs two dimensions")
     if not sparse.issparse(matrix):
-        return matrix
+        return matrix.copy() if copy else matrix
+    if a.format == "csr" and a.dtype in (float, complex) and a.has_canonical_format:
+        return sparse.csr_array(a, copy=copy)
     # Widen first: repeated entries of a small integer type would wrap round as they are added.
     entries = a.tocoo(copy=True)
-    values = as_numbers(entries.data, "the matrix")
+    values = as_numbers(entries.data, name)
     return sparse.csr_array((values, (entries.row, entries.col)), shape=a.shape)

@@ -1,16 +1,16 @@
 """The two-dimensional grid of ranks that a matrix is spread over."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import DTypeLike
 
 from psimpi.array_types import Array
-from psimpi.backends.mpi import on_root
+from psimpi.backends.mpi import SERIAL, Comm, add_up, largest, mpi, on_root
 from psimpi.distributed.layout import checked_shape
 from psimpi.errors import InputError
 
@@ -32,37 +32,53 @@ class Meter:
         self.messages_received += 1
 
 
+class _Scratch(threading.local):
+    """What a computation changes on a grid. Threads share `own_grid()`, so each has its own."""
+
+    def __init__(self) -> None:
+        self.meter = Meter()
+        self.skips_tiles = True
+        self.buffers: dict[object, Array] = {}
+
+
 class Grid:
-    """A rows × columns arrangement of the ranks of `comm`, in row-major order. Collective.
+    """A rows × columns arrangement of MPI ranks, in row-major order. Collective.
 
-    `comm` defaults to all ranks and `shape` to the squarest grid. The grid talks on its own
-    duplicates of `comm`; leave a `with` block, or call `destroy`, to free them.
+    The grid talks on its own duplicates of `comm`. Leave a `with` block, or call `destroy`, to
+    free them.
 
+    Parameters
+    ----------
+    comm : mpi4py.MPI.Intracomm, optional
+        The ranks. By default, all ranks of the job.
+    shape : pair of int, optional
+        The rows and columns of ranks. By default, the squarest grid.
+
+    Attributes
+    ----------
+    shape : pair of int
+    rank, size : int
+
+    Examples
+    --------
     >>> from mpi4py import MPI
     >>> with Grid(MPI.COMM_SELF) as grid:
     ...     grid.shape
     (1, 1)
     """
 
-    def __init__(
-        self, comm: MPI.Intracomm | None = None, shape: Sequence[int] | None = None
-    ) -> None:
-        comm = MPI.COMM_WORLD if comm is None else comm
-        if not isinstance(comm, MPI.Comm) or comm == MPI.COMM_NULL or comm.Is_inter():
-            raise InputError(
-                "comm must be an mpi4py intracommunicator that holds this rank; "
-                "give a grid's sides as shape=(rows, columns), and a PETSc Comm by its tompi4py()"
-            )
+    def __init__(self, comm: Comm | None = None, shape: Sequence[int] | None = None) -> None:
+        comm = _checked(comm)
         self.rank: int = comm.rank
         self.size: int = comm.size
         self.shape = _agreed_shape(shape, comm)
         self.row, self.col = divmod(self.rank, self.shape[1])
-        self._comm: MPI.Intracomm = comm.Dup()
-        self._row_comm = MPI.Intracomm(self._comm.Split(self.row, self.col))
-        self._col_comm = MPI.Intracomm(self._comm.Split(self.col, self.row))
-        self.meter = Meter()
-        self.skips_tiles = True
-        self._buffers: dict[object, Array] = {}
+        self._scratch = _Scratch()
+        self._comms = [comm] * 3  # of all ranks, of this rank's row and of its column
+        if comm is not SERIAL:
+            own = comm.Dup()
+            lines = own.Split(self.row, self.col), own.Split(self.col, self.row)
+            self._comms = [own, *map(mpi().Intracomm, lines)]
 
     def __enter__(self) -> "Grid":
         return self
@@ -74,32 +90,49 @@ class Grid:
         return f"Grid(shape={self.shape})"
 
     @property
-    def comm(self) -> MPI.Intracomm:
+    def comm(self) -> Comm:
         """The grid's own communicator."""
-        return _usable(self._comm)
+        return self._usable(0)
 
     @property
-    def row_comm(self) -> MPI.Intracomm:
+    def row_comm(self) -> Comm:
         """The ranks in this rank's row."""
-        return _usable(self._row_comm)
+        return self._usable(1)
 
     @property
-    def col_comm(self) -> MPI.Intracomm:
+    def col_comm(self) -> Comm:
         """The ranks in this rank's column."""
-        return _usable(self._col_comm)
+        return self._usable(2)
+
+    @property
+    def meter(self) -> Meter:
+        """What the calling thread has done on this rank."""
+        return self._scratch.meter
+
+    def reset_meter(self) -> Meter:
+        """Start counting from zero, and return the new meter."""
+        self._scratch.meter = Meter()
+        return self.meter
+
+    @property
+    def skips_tiles(self) -> bool:
+        """Whether products leave out tiles that are zero."""
+        return self._scratch.skips_tiles
 
     def destroy(self) -> None:
         """Free the communicators; matrices on the grid are unusable afterwards. Collective."""
         self.drop_buffers()
-        for comm in (self._row_comm, self._col_comm, self._comm):
-            if comm != MPI.COMM_NULL:
+        while self._comms:
+            if (comm := self._comms.pop()) is not SERIAL:
                 comm.Free()
 
-    def spans(self, comm: MPI.Intracomm) -> bool:
+    def spans(self, comm: Comm) -> bool:
         """Say whether the grid is made of the ranks of `comm`, in the same order."""
-        if MPI.COMM_NULL in (self._comm, comm):
+        if not self._comms or not comm:
             return False
-        return MPI.Comm.Compare(self.comm, comm) in (MPI.IDENT, MPI.CONGRUENT)
+        if comm is SERIAL or self.comm is SERIAL:
+            return comm is self.comm
+        return mpi().Comm.Compare(self.comm, comm) in (mpi().IDENT, mpi().CONGRUENT)
 
     def decide(self, work: Callable[[], T]) -> T:
         """Let rank 0 run `work`, and broadcast its value or its failure. Collective."""
@@ -108,8 +141,7 @@ class Grid:
     def sum(self, values: Array) -> Array:
         """Add up an array over all ranks, in place. Collective."""
         self.meter.reductions += 1
-        self.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.SUM)
-        return values
+        return add_up(self.comm, values)
 
     def total(self, value: float) -> float:
         """Add up a number over all ranks. Collective."""
@@ -121,41 +153,44 @@ class Grid:
         A number that steers a collective branch passes through here: ranks on different
         processors may round the same formula differently.
         """
-        largest = np.array([np.inf if np.isnan(value) else value], float)
         self.meter.reductions += 1
-        self.comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
-        return float(largest[0])
+        return largest(self.comm, value)
 
     def buffer(self, name: object, shape: tuple[int, int], dtype: DTypeLike) -> Array:
         """Return scratch space that is reused by the next call with the same name."""
         size = shape[0] * shape[1] * np.dtype(dtype).itemsize
-        if name not in self._buffers or self._buffers[name].size < size:
-            self._buffers[name] = np.empty(size, np.uint8)
-        return self._buffers[name][:size].view(dtype).reshape(shape)
+        buffers = self._scratch.buffers
+        if name not in buffers or buffers[name].size < size:
+            buffers[name] = np.empty(size, np.uint8)
+        return buffers[name][:size].view(dtype).reshape(shape)
 
     def drop_buffers(self) -> None:
         """Give the scratch space back."""
-        self._buffers.clear()
+        self._scratch.buffers.clear()
 
     @contextmanager
     def skipping_tiles(self, skip: bool) -> Iterator[None]:
         """Within the block, let products leave out zero tiles, or make them all full."""
-        before, self.skips_tiles = self.skips_tiles, skip
+        before, self._scratch.skips_tiles = self.skips_tiles, skip
         try:
             yield
         finally:
-            self.skips_tiles = before
+            self._scratch.skips_tiles = before
+
+    def _usable(self, which: int) -> Comm:
+        if not self._comms:
+            raise InputError(
+                "the grid has been destroyed; use its matrices inside its `with` block"
+            )
+        return self._comms[which]
 
 
-_defaults: list[Grid] = []
-
-
-def default_grid(comm: MPI.Intracomm | None = None) -> Grid:
+def default_grid(comm: Comm | None = None) -> Grid:
     """Return the grid shared by all who give none for these ranks. Collective.
 
     MPI has room for few communicators, so a call in a loop must not make new ones.
     """
-    comm = MPI.COMM_WORLD if comm is None else comm
+    comm = _checked(comm)
     for grid in _defaults:
         if grid.spans(comm):
             return grid
@@ -164,19 +199,33 @@ def default_grid(comm: MPI.Intracomm | None = None) -> Grid:
 
 
 def own_grid() -> Grid:
-    """Return the grid of the calling process alone."""
-    return default_grid(MPI.COMM_SELF)
+    """Return the grid of the calling process alone, which needs no MPI."""
+    return _defaults[0]
 
 
-def _usable(comm: MPI.Intracomm) -> MPI.Intracomm:
-    if comm == MPI.COMM_NULL:
-        raise InputError("the grid has been destroyed; use its matrices inside its `with` block")
-    return comm
+def _checked(comm: Comm | None) -> Comm:
+    """Return the communicator, or that of all ranks for None, if MPI can work on it."""
+    if comm is SERIAL:
+        return comm
+    MPI = mpi()
+    if not MPI.Is_initialized() or MPI.Is_finalized():
+        state = "has been finalised" if MPI.Is_finalized() else "has not been initialised"
+        raise InputError(f"MPI {state}, but a Grid needs it; an array or a SciPy matrix does not")
+    comm = MPI.COMM_WORLD if comm is None else comm
+    if not isinstance(comm, MPI.Comm) or comm == MPI.COMM_NULL or comm.Is_inter():
+        raise InputError(
+            "comm must be an mpi4py intracommunicator that holds this rank; "
+            "give a grid's sides as shape=(rows, columns), and a PETSc Comm by its tompi4py()"
+        )
+    return cast(Comm, comm)
 
 
-def _agreed_shape(shape: Sequence[int] | None, comm: MPI.Intracomm) -> tuple[int, int]:
+def _agreed_shape(shape: Sequence[int] | None, comm: Comm) -> tuple[int, int]:
     """Return the grid's sides, if all ranks ask for the same. Collective."""
     sides = None if shape is None else np.array(shape, dtype=object).ravel().tolist()
     if any(other != sides for other in comm.allgather(sides)):
         raise InputError("the ranks ask for different grids; pass the same shape on every rank")
     return checked_shape(sides, comm.size)
+
+
+_defaults = [Grid(SERIAL)]

@@ -1,30 +1,20 @@
 """A polynomial of high degree in a sparse matrix, as a dense distributed matrix."""
 
-import ctypes
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from psimpi.array_types import Array, Sparse
-from psimpi.backends import blas
+from psimpi.backends import blas, kernels
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.sparse import bandwidth, from_columns
 
 
-@cache
-def kernel() -> ctypes.CDLL | None:
-    """Return the compiled Horner loop, or None where the install had no C compiler."""
-    spec = find_spec("psimpi.backends._kernels")
-    return ctypes.CDLL(spec.origin) if spec and spec.origin else None
-
-
 def flop_cost() -> float:
     """Return the time of one flop of `polynomial`, in flops of BLAS. Measured on AVX2."""
-    return 2.5 if kernel() else 15.0
+    return 2.5 if kernels.library() else 15.0
 
 
 def polynomial(c: Sparse, coefficients: Array, like: DistMatrix) -> DistMatrix:
@@ -45,7 +35,7 @@ def polynomial(c: Sparse, coefficients: Array, like: DistMatrix) -> DistMatrix:
         last = min(-(-(int(units[-1]) + band * degree + 1) // fold) * fold, n)
         part = c if last - first == n else c[first:last, first:last]
         like.grid.meter.flops += 2.0 * part.nnz * degree * len(units)
-        if kernel():
+        if kernels.library():
             spread = workers.map if threads > 1 else map
             values = _compiled(part, band, coefficients, units - first, spread)
         else:
@@ -67,9 +57,7 @@ def _interpreted(c: Sparse, coefficients: Array, units: Array) -> Array:
 
 
 def _compiled(c: Sparse, band: int, coefficients: Array, units: Array, spread: Any) -> Array:
-    library = kernel()
-    assert library is not None
-    lanes, n = library.psimpi_lanes(), c.shape[0]
+    lanes, n = kernels.call("lanes"), c.shape[0]
     starts, columns = (np.ascontiguousarray(k, np.int32) for k in (c.indptr, c.indices))
     values, coefficients = (np.ascontiguousarray(v, float) for v in (c.data, coefficients))
     padded = np.pad(units, (0, -len(units) % lanes), mode="edge").astype(np.int32)
@@ -80,9 +68,8 @@ def _compiled(c: Sparse, band: int, coefficients: Array, units: Array, spread: A
         room = np.zeros((2 * n + 1) * lanes)
         offset = -room.ctypes.data // room.itemsize % lanes
         x, y = room[offset : offset + 2 * n * lanes].reshape(2, n, lanes)
-        matrix = (ctypes.c_void_p(part.ctypes.data) for part in (starts, columns, values))
-        rest = (ctypes.c_void_p(part.ctypes.data) for part in (coefficients, padded[start:], x, y))
-        library.psimpi_horner(n, *matrix, band, len(coefficients) - 1, *rest)
+        series = len(coefficients) - 1, coefficients
+        kernels.call("horner", n, starts, columns, values, band, *series, padded[start:], x, y)
         result[:, start : start + lanes] = x
 
     list(spread(strip, range(0, len(padded), lanes)))

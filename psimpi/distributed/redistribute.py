@@ -4,11 +4,10 @@ from collections.abc import Iterable, Iterator
 from typing import Any, Literal, TypeVar
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import DTypeLike
 
 from psimpi.array_types import Array
-from psimpi.backends.mpi import together
+from psimpi.backends.mpi import Comm, together
 from psimpi.distributed.grid import Grid
 from psimpi.distributed.layout import local_count, local_index, owned, owner
 from psimpi.distributed.matrix import DistMatrix
@@ -17,7 +16,7 @@ from psimpi.submatrices import PIECE_BYTES, Block, Entries, Piece
 T = TypeVar("T")
 
 
-def exchange(grid: Grid, comm: MPI.Intracomm, parcels: list[Any]) -> list[Any]:
+def exchange(grid: Grid, comm: Comm, parcels: list[Any]) -> list[Any]:
     """Send parcel i, a tuple of arrays or None, to rank i of `comm`. Collective."""
     mine, parcels[comm.rank] = parcels[comm.rank], None
     received = comm.alltoall(parcels)

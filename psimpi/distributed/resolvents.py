@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from psimpi.array_types import Array, Sparse
+from psimpi.backends.superlu import lu_factors
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.probes import probes
 from psimpi.distributed.sparse import bandwidth, from_columns
@@ -23,13 +23,8 @@ def factors_fit(a: Sparse, ranks: int) -> bool:
 
 def factored(a: Sparse, shift: complex) -> Any:
     """Return SuperLU's factors of A − shift·I, or None if it is singular."""
-    shifted = sparse.csc_array(
-        a - (shift if shift.imag else shift.real) * sparse.identity(a.shape[0])
-    )
-    try:
-        return splu(shifted, permc_spec="MMD_AT_PLUS_A")
-    except RuntimeError:
-        return None
+    shifted = a - (shift if shift.imag else shift.real) * sparse.identity(a.shape[0])
+    return lu_factors(shifted, diagonal_threshold=1.0)
 
 
 def inverse_norm(a: Sparse) -> float:

@@ -8,13 +8,13 @@ multiplied. The schedule depends only on the table of non-zero tiles, which all 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
-from mpi4py import MPI
 
 from psimpi.array_types import Array
 from psimpi.backends.blas import accumulate
+from psimpi.backends.mpi import Comm, mpi
 from psimpi.distributed.grid import Grid
 from psimpi.distributed.layout import runs, tile_count
 
@@ -97,7 +97,7 @@ class _Transfer:
     right: Array
     rows: list[slice]
     cols: list[slice]
-    requests: list[MPI.Request]
+    requests: list[Any]
 
 
 def multiply(c: Array, a: Operand, b: Operand, scales: tuple[float, float] = (1.0, 1.0)) -> None:
@@ -117,7 +117,8 @@ def multiply(c: Array, a: Operand, b: Operand, scales: tuple[float, float] = (1.
     current = next(transfers, None)
     while current is not None:
         following = next(transfers, None)
-        MPI.Request.Waitall(current.requests)
+        if current.requests:
+            mpi().Request.Waitall(current.requests)
         _update(c, current, following.requests if following else [])
         a.grid.meter.flops += flop * current.left.size * current.right.shape[1]
         current = following
@@ -142,7 +143,7 @@ def _start(
             spans.append(slice(start, stop))
         return spans
 
-    def send(side: int, local: Array, ii: list[slice], jj: list[slice], comm: MPI.Comm) -> Array:
+    def send(side: int, local: Array, ii: list[slice], jj: list[slice], comm: Comm) -> Array:
         if comm.size == 1 and len(ii) == len(jj) == 1 and local.dtype == c.dtype:
             return local[ii[0], jj[0]]
         packed = grid.buffer((side, slot), (_length(ii), _length(jj)), c.dtype)
@@ -176,12 +177,12 @@ def _pack(packed: Array, local: Array, ii: list[slice], jj: list[slice], scale: 
         parts -= _SUBNORMAL_GUARD
 
 
-def _update(c: Array, panel: _Transfer, pending: list[MPI.Request]) -> None:
+def _update(c: Array, panel: _Transfer, pending: list[Any]) -> None:
     """Add a panel's outer product to c, in slices for as long as the next one is in flight."""
     for rows, packed_rows in _side_by_side(panel.rows):
         target, left = c[rows], panel.left[packed_rows]
         while len(left):
-            height = len(left) if MPI.Request.Testall(pending) else _PROGRESS_ROWS
+            height = _PROGRESS_ROWS if pending and not mpi().Request.Testall(pending) else len(left)
             for cols, packed_cols in _side_by_side(panel.cols):
                 accumulate(target[:height, cols], left[:height], panel.right[:, packed_cols])
             target, left = target[height:], left[height:]

@@ -15,7 +15,7 @@ from scipy.linalg import get_lapack_funcs
 from scipy.sparse.csgraph import connected_components
 
 from psimpi.array_types import Array, Sparse
-from psimpi.backends.eigensolvers import TOLERANCE, WANTED, Eigensolver, Operator, eigensolver
+from psimpi.backends.eigensolvers import TOLERANCE, WANTED, Eigensolver, Product, eigensolver
 from psimpi.backends.petsc import CHECK_OPTIONS
 from psimpi.backends.petsc_errors import guarded
 from psimpi.distributed.matrix import DistMatrix
@@ -136,16 +136,16 @@ def _of_large(a: Sparse, solver: Eigensolver) -> Findings:
         return []
     norm = float(abs(B).sum(axis=1).max())
     # The first search is blind to slow eigenvalues of a stiff matrix, the second to fast ones.
-    direct = _by_products(Operator(n, B.dtype, B.dot), norm, solver)
+    direct = _by_products(Product(n, B.dtype, B.dot), norm, solver)
     cayley = next(
         filter(None, (_by_cayley(B, s * norm, norm, solver) for s in CAYLEY_SHIFTS)), None
     )
     return [*filter(None, (direct, cayley))] or [None]
 
 
-def _by_products(a: Operator, norm: float, solver: Eigensolver) -> Eigenvalue | None:
+def _by_products(a: Product, norm: float, solver: Eigensolver) -> Eigenvalue | None:
     # Convergence is judged relative to the eigenvalue, so move zero to one.
-    moved = Operator(a.n, a.dtype, lambda x: a.apply(x) / norm + x)
+    moved = Product(a.n, a.dtype, lambda x: a.apply(x) / norm + x)
     return _rightmost_converged(
         norm * (solver.outermost(moved, "real part") - 1), KRYLOV_ERROR * norm
     )
@@ -157,7 +157,7 @@ def _by_cayley(a: Sparse, shift: float, norm: float, solver: Eigensolver) -> Eig
     factors = bounds.cheap_factors(a - shift * sparse.eye_array(n))
     if factors is None:
         return None
-    transform = Operator(n, a.dtype, lambda x: x + 2 * shift * factors.solve(x))
+    transform = Product(n, a.dtype, lambda x: x + 2 * shift * factors.solve(x))
     mu = solver.outermost(transform, "magnitude")
     values = shift * (mu + 1) / (mu - 1)
     stretch = 2 * shift * np.abs(mu / (mu - 1) ** 2)  # |μ·dλ/dμ|
@@ -173,7 +173,7 @@ def _of_distributed(a: DistMatrix, solver: Eigensolver) -> Findings:
         return np.asarray(a @ (scales * x) / scales)
 
     def search() -> Findings:
-        operator = Operator(n, a.dtype, lambda x: product(grid.comm.bcast(np.array(x))))
+        operator = Product(n, a.dtype, lambda x: product(grid.comm.bcast(np.array(x))))
         found = _by_products(operator, norm, solver)
         grid.comm.bcast(None)
         return [found]

@@ -1,8 +1,9 @@
 """What every route offers to the planner, and what it gives back."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Generic, Literal, TypeVar
+from typing import ClassVar, Generic, TypeVar
 
 from psimpi.action.request import Request
 from psimpi.array_types import Array
@@ -24,6 +25,7 @@ class Cost:
     seconds: float
     memory: float
     steps: str
+    is_dense: bool = True  # whether it holds n×n matrices, in the block-cyclic layout
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Answer(Generic[Value]):
     route: str
     grid: tuple[int, int]
     block: int
-    solver: Literal["dense", "scipy", "petsc"] = "dense"
+    solver: str = "dense"
     steps: int = 0
 
 
@@ -64,3 +66,18 @@ class Route(ABC, Generic[Wanted, Value]):
 
 MatrixRoute = Route[Task, DistMatrix]  # gives f(A)
 VectorRoute = Route[Request, Array]  # gives this rank's rows of f(A)·b
+
+
+def cheapest_first(
+    routes: Sequence[Route[Wanted, Value]], operator: Operator, wanted: Wanted
+) -> list[Route[Wanted, Value]]:
+    """Return the routes that apply, in order of cost. This is the only choice of route. Collective.
+
+    Rank 0's order holds for all, since processors may round a cost differently.
+    """
+    usable = [route for route in routes if route.applies(operator, wanted)]
+    if len(usable) < 2:
+        return usable
+    seconds = [route.cost(operator, wanted).seconds for route in usable]
+    order = operator.grid.decide(lambda: sorted(range(len(usable)), key=seconds.__getitem__))
+    return [usable[k] for k in order]

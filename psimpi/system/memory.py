@@ -11,9 +11,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import psutil
-from mpi4py import MPI
 
-from psimpi.backends.mpi import on_root
+from psimpi.backends.mpi import Comm, on_root
 from psimpi.errors import InputError
 from psimpi.system import cgroups
 from psimpi.system.units import spell_bytes
@@ -34,7 +33,7 @@ class Pool(NamedTuple):
     per_process: bool = False
 
 
-def require_room(comm: MPI.Intracomm, n: int, itemsize: int, matrices: float) -> None:
+def require_room(comm: Comm, n: int, itemsize: int, matrices: float) -> None:
     """Raise InputError unless `matrices` more n×n matrices fit on the ranks. Collective.
 
     What the ranks hold already is not free, so leave it out of `matrices`.

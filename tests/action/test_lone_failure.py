@@ -7,22 +7,27 @@ from launching import ROOT, run_python
 
 pytestmark = pytest.mark.petsc
 
-# Rank 1 runs a statement in place of its first product, once the factors exist.
+# Rank 1 runs a statement in place of its first solve, once the factors exist.
 FAULT = """
 import sys
 from mpi4py import MPI
-from psimpi.action.petsc_backend import PetscBackend
 from psimpi.backends import petsc_errors as guard
 from psimpi.backends.petsc import start_petsc
+from psimpi.backends.petsc_solver import PetscSolver
 
 guard._SECONDS_TO_MEET = 0.2
 petsc = start_petsc(MPI.COMM_WORLD)
 
-def fail(*_):
-    {statement}
+class Failing:
+    def solve(self, *_):
+        {statement}
+
+def set_up(solver, set_up=PetscSolver._set_up):
+    set_up(solver)
+    solver._ksp = Failing()
 
 if MPI.COMM_WORLD.rank == 1:
-    PetscBackend.multiply = fail
+    PetscSolver._set_up = set_up
 """
 PROGRAM = """
 from psimpi.run import main

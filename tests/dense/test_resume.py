@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from layouts import grids, whole
-from psimpi import DistMatrix
-from psimpi.computing import compute
+from psimpi import DistMatrix, Operator
 from psimpi.dense.task import Snapshot, Task
+from psimpi.planning import matrices as planning
 from references import a1_dense, a2_dense, long_functions, relative_error
 
 N = 64  # the least order that takes shortcuts
@@ -22,6 +22,11 @@ class Route(NamedTuple):
     task: Task
     signs: set[str]  # what its snapshots and levels must show, so that it is the route it claims
     limit: float = 1e-14
+
+
+def compute(A, *arguments):
+    answer = planning.compute(Operator(A), *arguments)
+    return answer.value, answer.outcome
 
 
 def gaussian(n):

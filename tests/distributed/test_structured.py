@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from layouts import grids, integers, whole
 from psimpi import DistMatrix
+from psimpi.backends import kernels
 from psimpi.distributed import powers
 from psimpi.distributed.algebra import I
 from psimpi.distributed.extended import Extended
@@ -24,7 +25,7 @@ def banded(n, kind):
 
 
 def test_the_install_compiled_the_kernel():
-    assert powers.kernel() is not None
+    assert kernels.library() is not None
 
 
 @pytest.mark.parametrize("compiled", [True, False])
@@ -32,7 +33,7 @@ def test_the_install_compiled_the_kernel():
 @pytest.mark.parametrize("series", [[2.0, -1, 3, 1], [1.0, 0, 0, 2, -1]])
 def test_a_sparse_polynomial_is_exact_on_integers(compiled, kind, series, monkeypatch):
     if not compiled:
-        monkeypatch.setattr(powers, "kernel", lambda: None)
+        monkeypatch.setattr(kernels, "library", lambda: None)
     a = banded(75, kind)
     expected = sum(c * np.linalg.matrix_power(a, k) for k, c in enumerate(series))
     for grid in grids():

@@ -4,8 +4,8 @@ from mpi4py import MPI
 from scipy import sparse
 
 import launching
-from psimpi.backends.petsc import destroying, from_mat, is_mat, mat_of_rows
-from psimpi.distributed.grid import Grid
+from psimpi import Operator
+from psimpi.backends.petsc import destroying, is_mat, mat_of_rows
 from psimpi.errors import InputError
 
 ASSEMBLE = """
@@ -71,23 +71,27 @@ def filled(petsc, a, kind, comm=MPI.COMM_WORLD):
     return destroying(mat)
 
 
+def from_mat(mat):
+    with Operator(mat) as operator:
+        return operator.dense()
+
+
 @pytest.mark.mpi
 @pytest.mark.petsc
 class TestFromMat:
     @pytest.mark.parametrize("n", [1, 11])
     @pytest.mark.parametrize("kind", ["aij", "baij", "sbaij", "dense"])
-    def test_each_storage_arrives_whole(self, petsc, grid, kind, n):
+    def test_each_storage_arrives_whole(self, petsc, kind, n):
         a = sample((n, n)) + np.eye(n)
         a = a + a.T if kind == "sbaij" else a
         with filled(petsc, a, kind) as mat:
             assert is_mat(mat)
-            matrix = from_mat(mat, grid, 2)
+            matrix = from_mat(mat)
             assert mat.getType().endswith(kind)
-        assert (matrix.grid, matrix.block) == (grid, 2)
         np.testing.assert_array_equal(matrix.to_numpy(None), a)
 
     def test_a_mat_that_stores_no_entries_arrives_too(self, petsc):
-        a = sample((5, 9))
+        a = sample((9, 9))
         with filled(petsc, a, "aij") as mat, destroying(petsc.Mat().createTranspose(mat)) as view:
             np.testing.assert_array_equal(from_mat(view).to_numpy(None), a.T)
 
@@ -121,14 +125,6 @@ class TestFromMat:
     def test_a_destroyed_mat_is_refused(self, petsc):
         with pytest.raises(InputError, match="destroyed"):
             from_mat(petsc.Mat())
-
-    def test_a_grid_on_other_ranks_is_refused(self, petsc):
-        grid = Grid(MPI.COMM_SELF)
-        if MPI.COMM_WORLD.size == 1:
-            grid.destroy()
-        with filled(petsc, np.eye(8), "aij") as mat, pytest.raises(InputError, match="different"):
-            from_mat(mat, grid)
-        grid.destroy()
 
 
 def test_an_array_is_no_mat():

@@ -1,0 +1,72 @@
+"""Checks of the numbers and vectors that a caller passes. Each failure is an InputError."""
+
+import math
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any, get_args
+
+import numpy as np
+from scipy import sparse
+
+from psimpi.array_types import Array
+from psimpi.dense.task import Method, Precision, Task
+from psimpi.distributed.arrays import as_numbers
+from psimpi.errors import InputError
+
+_COUNTS = {"ell": (0, 32), "degree": (1, 20)}
+_CHOICES = {"method": get_args(Method), "precision": get_args(Precision)}
+
+
+def checked_task(**fields: Any) -> Task:
+    """Return the task that the arguments describe."""
+    for name, value in fields.items():
+        if name in _COUNTS:
+            least, most = _COUNTS[name]
+            whole = isinstance(value, Integral) and not isinstance(value, bool)
+            if not (whole and least <= value <= most):
+                raise _refusal(name, value, f"an integer, {least} to {most}")
+            fields[name] = int(value)
+        elif name in _CHOICES and not (isinstance(value, str) and value in _CHOICES[name]):
+            raise _refusal(name, value, f"one of {_CHOICES[name]}")
+        elif name == "theta":  # ψ₁ has its first poles at ±2πi
+            fields[name] = _between(name, value, math.tau, "a number above 0 and below 2π")
+    return Task(**fields)
+
+
+def checked_tol(tol: Any) -> float:
+    """Return the tolerance as a float."""
+    return _between("tol", tol, 1, "a number above 0 and below 1")
+
+
+def checked_duration(T: Any) -> float:
+    """Return the length of a problem's interval as a float."""
+    return _between("T", T, math.inf, "a finite number above 0")
+
+
+def checked_vectors(named: Mapping[str, Any], n: int) -> list[Array]:
+    """Return finite arrays of one shape, with n rows each."""
+    arrays = []
+    for name, given in named.items():
+        x = as_numbers(given.toarray() if sparse.issparse(given) else given, name)
+        if x.ndim not in (1, 2) or len(x) != n:
+            raise InputError(
+                f"{name} has the shape {x.shape}, but the matrix needs ({n},) or ({n}, k)"
+            )
+        if not np.isfinite(x).all():
+            row = np.argwhere(~np.isfinite(x))[0, 0] + 1
+            raise InputError(f"{name} is not finite in row {row} (counting from 1), but must be")
+        arrays.append(x)
+    if len({x.shape for x in arrays}) > 1:
+        shapes = " and ".join(str(x.shape) for x in arrays)
+        raise InputError(f"{' and '.join(named)} have the shapes {shapes}, but must have the same")
+    return arrays
+
+
+def _between(name: str, value: Any, limit: float, wanted: str) -> float:
+    if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < limit):
+        raise _refusal(name, value, wanted)
+    return float(value)
+
+
+def _refusal(name: str, value: Any, wanted: str) -> InputError:
+    return InputError(f"{name} is {value!r}, but it must be {wanted}")

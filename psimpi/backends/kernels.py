@@ -1,0 +1,23 @@
+"""Our C kernels. They are optional, and loaded by ctypes, which releases the GIL while they run."""
+
+import ctypes
+from functools import cache
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+
+@cache
+def library() -> ctypes.CDLL | None:
+    """Return the compiled kernels, or None where the install had no C compiler."""
+    spec = find_spec("psimpi.backends._kernels")
+    return ctypes.CDLL(spec.origin) if spec and spec.origin else None
+
+
+def call(name: str, *arguments: Any) -> Any:
+    """Call the kernel psimpi_`name`. Contiguous arrays go as pointers, integers as int32."""
+    converted = (
+        ctypes.c_void_p(x.ctypes.data) if isinstance(x, np.ndarray) else x for x in arguments
+    )
+    return getattr(library(), f"psimpi_{name}")(*converted)

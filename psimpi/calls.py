@@ -1,0 +1,96 @@
+"""What every public function does: wrap the matrix, run the plan, warn, and report."""
+
+import time
+import warnings
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from psimpi.action.request import Request
+from psimpi.arguments import checked_vectors
+from psimpi.array_types import Array
+from psimpi.backends import petsc
+from psimpi.backends.mpi import together
+from psimpi.dense.task import Task
+from psimpi.errors import AccuracyWarning, InputError
+from psimpi.operators.operator import Operator, operator_for
+from psimpi.planning import matrices, vectors
+from psimpi.planning.route import Answer
+from psimpi.report import Report, Seconds
+
+
+def matrix_call(A: Any, task: Task, *, report: bool) -> Any:
+    """Return f(A), as an array or a DistMatrix, and its Report if asked."""
+    started = time.perf_counter()
+    with operator_for(A) as operator:
+        matrices.require_memory(operator, task)
+        operator.dense()
+        began = time.perf_counter()
+        answer = matrices.compute(operator, task)
+        value = answer.value if operator.storage.is_distributed else answer.value.local
+        return _finish(value, operator, task, answer, (started, began) if report else None)
+
+
+def vector_call(A: Any, request: Request, named: Mapping[str, Any], *, report: bool) -> Any:
+    """Return the answer for the `named` inputs, in their form, and its Report if asked."""
+    started = time.perf_counter()
+    with operator_for(A) as operator:
+        as_vec = any(map(petsc.is_vec, named.values()))
+        inputs = _parts_of_vecs(operator, named) if as_vec else _parts(operator, named, request)
+        answer = vectors.apply(operator, request.on(inputs))
+        parts = answer.value.reshape(len(request.outputs), *inputs[0].shape)
+        if as_vec:
+            values: Any = [petsc.vec_of(operator.storage.mat, part) for part in parts]
+        else:
+            values = operator.layout.whole(parts, axis=1)
+        clock = (started, started) if report else None
+        return _finish(values[0], operator, request.task, answer, clock)
+
+
+def _finish(
+    value: Any,
+    operator: Operator,
+    task: Task,
+    answer: Answer[Any],
+    clock: tuple[float, float] | None,
+) -> Any:
+    """Warn, and add a report if `clock` tells when the call and its computation began."""
+    now = time.perf_counter()
+    if clock is not None:
+        seconds = Seconds(compute=now - clock[1], total=now - clock[0])
+        value = value, Report.of(operator, task, answer, seconds)
+    for sentence in answer.outcome.warnings:
+        warnings.warn(sentence, AccuracyWarning, stacklevel=4)
+    return value
+
+
+def _parts(operator: Operator, named: Mapping[str, Any], request: Request) -> list[Array]:
+    """This rank's rows of the checked arrays, which all ranks must pass alike. Collective."""
+    comm = operator.grid.comm
+    with together(comm):
+        inputs = checked_vectors(named, operator.n)
+    if comm.size > 1:
+        digests = [(x.shape, x.dtype.str, zlib.crc32(x.tobytes())) for x in inputs]
+        if len(set(comm.allgather((request, *digests)))) > 1:
+            raise InputError("the ranks passed different vectors or options; all must be alike")
+    return [x[operator.layout.mine] for x in inputs]
+
+
+def _parts_of_vecs(operator: Operator, named: Mapping[str, Any]) -> list[Array]:
+    """Copies of this rank's rows of the checked Vecs. Collective."""
+    if operator.storage.mat is None:
+        raise InputError("a PETSc Vec needs a PETSc Mat; pass an array with this matrix")
+    rows = operator.n, operator.layout.mine
+    with together(operator.grid.comm):
+        for name, vec in named.items():
+            made = petsc.is_vec(vec) and vec and vec.getType()
+            if not made or (vec.getSize(), slice(*vec.getOwnershipRange())) != rows:
+                raise InputError(
+                    f"{name} must be a Vec with the Mat's rows on each rank; "
+                    "make it with the Mat's createVecLeft()"
+                )
+            if not np.isfinite(vec.array_r).all():
+                raise InputError(f"{name} has entries that are not finite")
+    return [np.array(vec.array_r) for vec in named.values()]

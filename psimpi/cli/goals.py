@@ -1,0 +1,156 @@
+"""What a config asks for, a matrix or vectors, in the form that the job and the dry run share."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any
+
+from psimpi.array_types import Array
+from psimpi.backends.mpi import on_root, together
+from psimpi.cli.config import Checkpoint, Config
+from psimpi.cli.vector_input import describe_vectors
+from psimpi.dense.task import Snapshot, Task, Watcher
+from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.redistribute import assemble
+from psimpi.io.output import Output
+from psimpi.operators.operator import Operator
+from psimpi.planning import matrices, vectors
+from psimpi.planning.route import Answer, Cost
+from psimpi.submatrices import Block
+
+_NO_CHECKPOINTS = (
+    "checkpoint is not used with vectors or problem: such a run is short, or mostly one "
+    "factorisation, which cannot be saved, so a stopped run starts again."
+)
+
+
+class Goal(ABC):
+    """A result of some `shape`, for an operator that is not loaded yet. Methods are collective."""
+
+    task: Task
+    shape: tuple[int, int]
+    is_complex: bool
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+
+    @abstractmethod
+    def heading(self, matrix_name: str) -> str:
+        """Name the result in a line."""
+
+    def layout(self) -> str:
+        """Return what a run adds to its heading, once the matrix is loaded."""
+        return ""
+
+    def require_memory(self) -> None:
+        """Raise InputError if the dense matrices cannot fit."""
+        matrices.require_memory(self.operator, self.task)
+
+    @abstractmethod
+    def forecast(self) -> tuple[str, Cost]:
+        """Return the name of the route that `compute` takes, and its cost."""
+
+    @abstractmethod
+    def load(self) -> None:
+        """Read or assemble the inputs."""
+
+    @abstractmethod
+    def compute(self, watch: Watcher, resume: Snapshot | None) -> Answer[Any]:
+        """Run the plan."""
+
+    @abstractmethod
+    def stage(self, output: Output, value: Any) -> None:
+        """Write the answer's value."""
+
+
+class MatrixGoal(Goal):
+    """The whole function."""
+
+    def __init__(self, config: Config, operator: Operator) -> None:
+        super().__init__(operator)
+        self.task, self.shape = task_of(config), operator.shape
+        self.is_complex = operator.dtype.kind == "c"
+
+    def heading(self, matrix_name: str) -> str:
+        name = f"{self.task.function}_{self.task.ell}"
+        return f"{name} of {matrix_name}: n = {self.operator.n}, method {self.task.method}"
+
+    def layout(self) -> str:
+        a = self.operator.dense()
+        return f", {a.grid.shape[0]}x{a.grid.shape[1]} grid of ranks, block {a.block}"
+
+    def forecast(self) -> tuple[str, Cost]:
+        route = matrices.plan(self.operator, self.task)
+        return route.name, route.cost(self.operator, self.task)
+
+    def load(self) -> None:
+        self.operator.dense()
+
+    def compute(self, watch: Watcher, resume: Snapshot | None) -> Answer[DistMatrix]:
+        return matrices.compute(self.operator, self.task, watch, resume)
+
+    def stage(self, output: Output, value: DistMatrix) -> None:
+        output.stage(value)
+
+
+class VectorGoal(Goal):
+    """A function on vectors, or a problem."""
+
+    def __init__(self, config: Config, operator: Operator) -> None:
+        super().__init__(operator)
+        self.files = on_root(operator.grid.comm, lambda: describe_vectors(config, operator.n))
+        self.request = replace(self.files.request, columns=self.files.count)
+        self.task = self.request.task
+        self.shape = operator.n, self.files.count * len(self.request.outputs)
+        self.is_complex = operator.dtype.kind == "c" or self.files.is_complex
+
+    def heading(self, matrix_name: str) -> str:
+        return f"{self.files.name} of {matrix_name}: n = {self.operator.n}, k = {self.files.count}"
+
+    def require_memory(self) -> None:
+        if not self.operator.is_sparse:
+            super().require_memory()
+
+    def forecast(self) -> tuple[str, Cost]:
+        route = vectors.plan(self.operator, self.request)[0]
+        return route.name, route.cost(self.operator, self.request)
+
+    def load(self) -> None:
+        with together(self.operator.grid.comm):
+            inputs = [x[self.operator.layout.mine].copy() for x in self.files.load()]
+        self.request = self.request.on(inputs)
+        (self.operator.rows if self.operator.is_sparse else self.operator.dense)()
+
+    def compute(self, watch: Watcher, resume: Snapshot | None) -> Answer[Array]:
+        return vectors.apply(self.operator, self.request, watch)
+
+    def stage(self, output: Output, value: Array) -> None:
+        """Write the outputs side by side."""
+        rows = value.transpose(1, 0, 2).reshape(value.shape[1], self.shape[1])
+        piece = Block(self.operator.layout.mine.start, 0, rows)
+        result = assemble(self.shape, rows.dtype, [piece], self.operator.grid)
+        output.stage(result, flat=len(self.files.shape) == 1 and self.shape[1] == 1)
+
+
+def goal_of(config: Config, operator: Operator) -> Goal:
+    """Return what the config asks for. Collective."""
+    return (VectorGoal if config.acts_on_vectors else MatrixGoal)(config, operator)
+
+
+def task_of(config: Config) -> Task:
+    """Return the function and the method that the config names."""
+    return Task(
+        function=config.function,
+        ell=config.ell,
+        method=config.method,
+        degree=config.pade.degree,
+        theta=config.pade.theta,
+        shortcuts=config.shortcuts,
+        precision=config.precision,
+    )
+
+
+def checkpoint_settings(config: Config) -> tuple[Checkpoint | None, tuple[str, ...]]:
+    """Return the settings that take effect, and a warning if the config's do not."""
+    if config.acts_on_vectors and config.checkpoint:
+        return None, (_NO_CHECKPOINTS,)
+    return config.checkpoint, ()

@@ -1,0 +1,145 @@
+"""Vectors and sparse matrices that are dealt to the ranks by consecutive rows."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import sparse
+
+from psimpi.array_types import Array, Sparse
+from psimpi.backends.mpi import Comm, add_up, largest, together, unlimited
+from psimpi.distributed.layout import even_share
+from psimpi.submatrices import Block, Entries, Piece
+
+# Between these, a sum of squares neither overflows nor loses digits to underflow.
+_SAFE_TO_SQUARE = (1e-140, 1e140)
+
+
+@dataclass(frozen=True)
+class RowLayout:
+    """The rows of each rank. A vector is an array of its entries in this rank's rows.
+
+    All methods are collective.
+    """
+
+    comm: Comm
+    spans: tuple[slice, ...]
+
+    @classmethod
+    def even(cls, comm: Comm, n: int) -> "RowLayout":
+        """Return the layout that gives all ranks equal shares of n rows."""
+        shares = (even_share(n, rank, comm.size) for rank in range(comm.size))
+        return cls(comm, tuple(slice(share.start, share.stop) for share in shares))
+
+    @classmethod
+    def of_counts(cls, comm: Comm, count: int) -> "RowLayout":
+        """Return the layout in which this rank has `count` rows."""
+        ends = np.cumsum([0, *comm.allgather(count)]).tolist()
+        return cls(comm, tuple(slice(*pair) for pair in pairwise(ends)))
+
+    @property
+    def n(self) -> int:
+        """The rows of all ranks."""
+        return int(self.spans[-1].stop)
+
+    @property
+    def mine(self) -> slice:
+        """The rows of this rank."""
+        return self.spans[self.comm.rank]
+
+    @property
+    def count(self) -> int:
+        """The number of this rank's rows."""
+        return int(self.mine.stop - self.mine.start)
+
+    def whole(self, part: Array, axis: int = 0) -> Array:
+        """Return all rows of some vectors, on every rank."""
+        if self.comm.size == 1:
+            return part
+        return np.concatenate(unlimited(self.comm).allgather(part), axis)
+
+    def largest(self, values: Array, least: float = 0.0) -> float:
+        """Return the largest of the ranks' values and `least`. NaN counts as infinite."""
+        return largest(self.comm, values.max(initial=least))
+
+    def dot(self, x: Array, y: Array) -> complex:
+        """Return xᴴ·y."""
+        return complex(add_up(self.comm, np.array([np.vdot(x, y)], complex))[0])
+
+    def norms(self, vector: Array) -> Array:
+        """Return the 2-norm and the ∞-norm, without overflow or underflow on the way."""
+        sizes = np.abs(vector)
+        top = self.largest(sizes)
+        if top in (0, np.inf):
+            return np.array([top, top])
+        if _SAFE_TO_SQUARE[0] < top < _SAFE_TO_SQUARE[1]:
+            return np.array([np.sqrt(self.dot(sizes, sizes).real), top])
+        sizes /= top
+        return np.array([top * np.sqrt(self.dot(sizes, sizes).real), top])
+
+
+@dataclass(frozen=True)
+class SparseRows:
+    """A square matrix. `local` holds this rank's rows in CSR form, with global columns."""
+
+    layout: RowLayout
+    local: Sparse
+
+    def like(self, local: Sparse) -> "SparseRows":
+        """Return a matrix on the same ranks with other entries."""
+        return replace(self, local=sparse.csr_array(local))
+
+    def diagonal(self) -> Array:
+        """Return this rank's part of the diagonal."""
+        return np.asarray(self.local.diagonal(self.layout.mine.start))
+
+    def entries(self) -> Entries:
+        """Return this rank's entries, with their places in the whole matrix."""
+        a = self.local.tocoo()
+        return Entries(a.row + self.layout.mine.start, a.col, a.data)
+
+    def subtracted_from(self, shift: complex) -> "SparseRows":
+        """Return shift·I − A with its whole diagonal stored, as PETSc's own factors need."""
+        a, k = self.local.tocoo(), np.arange(self.layout.count)
+        values = np.concatenate([-a.data, np.full(len(k), shift)])
+        places = np.concatenate([a.row, k]), np.concatenate([a.col, k + self.layout.mine.start])
+        return self.like(sparse.coo_array((values, places), a.shape))
+
+    def adjoint(self) -> "SparseRows":
+        """Return the conjugate transpose. Collective."""
+        comm = self.layout.comm
+        if comm.size == 1:
+            return self.like(self.local.conj(copy=False).T)
+        columns = self.local.tocsc()
+        parts = unlimited(comm).alltoall([columns[:, span] for span in self.layout.spans])
+        return self.like(sparse.vstack(parts).conj().T)
+
+    def on_root(self) -> Sparse | None:
+        """Return the whole matrix on rank 0, and None elsewhere. Collective."""
+        parts = unlimited(self.layout.comm).gather(self.local, root=0)
+        return parts and (parts[0] if len(parts) == 1 else sparse.csr_array(sparse.vstack(parts)))
+
+
+def collect_rows(layout: RowLayout, dtype: DTypeLike, pieces: Iterable[Piece]) -> SparseRows:
+    """Return the sum of the pieces that the ranks supply. Collective."""
+    found = [Entries(np.empty(0, int), np.empty(0, int), np.empty(0, dtype))]
+    with together(layout.comm):
+        found += map(entries_of, pieces)
+    rows, cols, values = map(np.concatenate, zip(*found, strict=True))
+    del found
+    local = sparse.csr_array((values, (rows, cols)), (layout.n, layout.n))
+    if layout.comm.size > 1:
+        shares = [local[span].tocoo() for span in layout.spans]
+        first, *others = unlimited(layout.comm).alltoall(shares)
+        local = sparse.csr_array(sum(others, first))
+    return SparseRows(layout, local)
+
+
+def entries_of(piece: Piece) -> Entries:
+    """Return the entries of a piece, without a block's zeros."""
+    if not isinstance(piece, Block):
+        return piece
+    i, j = np.nonzero(piece.values)
+    return Entries(i + piece.row, j + piece.col, piece.values[i, j])

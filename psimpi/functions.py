@@ -1,0 +1,113 @@
+"""ψ_ℓ(A) and φ_ℓ(A), as whole matrices."""
+
+from typing import Any
+
+from psimpi.arguments import checked_task
+from psimpi.calls import matrix_call
+from psimpi.dense.task import Method, Precision
+from psimpi.signatures import Matrix, MatrixFunction, overloaded_as
+
+
+@overloaded_as(MatrixFunction)
+def psi(
+    A: Matrix,
+    ell: int,
+    method: Method = "auto",
+    degree: int = 7,
+    *,
+    theta: float = 4.0,
+    shortcuts: bool = True,
+    precision: Precision = "auto",
+    report: bool = False,
+) -> Any:
+    """Return ψ_ℓ(A) = φ_ℓ(A)⁻¹. Collective for a `DistMatrix` or a PETSc `Mat`.
+
+    Parameters
+    ----------
+    A : array_like, SciPy sparse matrix, DistMatrix, PETSc Mat or Operator
+        A square matrix. An array or a SciPy matrix is computed by the calling process alone.
+    ell : int
+        The order ℓ, from 0 to 32.
+    method : {"auto", "paper"}
+        "auto" takes the quickest route for this matrix. "paper" is the method of [1]_ as it
+        stands, for a spectrum in the open left half-plane.
+    degree : int
+        The degree of the Padé seeds of "paper", from 1 to 20.
+    theta : float
+        "paper" halves A until its ∞-norm is at most θ, which is below 2π.
+    shortcuts : bool
+        Whether to use sparsity, low rank and single precision where they cost no accuracy.
+    precision : {"auto", "double", "extended"}
+        Whether to repeat the run in double-double arithmetic: if in doubt, never, or always.
+    report : bool
+        Whether to return a `Report` too.
+
+    Returns
+    -------
+    X : numpy.ndarray or DistMatrix
+        A `DistMatrix` if A is distributed.
+    report : Report
+        Only if `report` is true.
+
+    Raises
+    ------
+    InputError
+        For bad input, or too little memory.
+    NumericalError
+        If an eigenvalue lies at a pole of ψ_ℓ, or the result overflows.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the estimated relative error is above 1e-8.
+
+    References
+    ----------
+    .. [1] L. Aceto and L. Gemignani, arXiv 2501.10028.
+
+    Examples
+    --------
+    >>> psi([[0, 1], [0, 0]], 1).round(15)  # z/(eᶻ − 1) = 1 − z/2 + …
+    array([[ 1. , -0.5],
+           [ 0. ,  1. ]])
+    """
+    options = {"degree": degree, "theta": theta, "shortcuts": shortcuts, "precision": precision}
+    task = checked_task(function="psi", ell=ell, method=method, **options)
+    return matrix_call(A, task, report=report)
+
+
+@overloaded_as(MatrixFunction)
+def phi(
+    A: Matrix,
+    ell: int,
+    method: Method = "auto",
+    degree: int = 7,
+    *,
+    theta: float = 4.0,
+    shortcuts: bool = True,
+    precision: Precision = "auto",
+    report: bool = False,
+) -> Any:
+    """Return φ_ℓ(A) = Σ_k Aᵏ/(ℓ + k)!. Collective for a `DistMatrix` or a PETSc `Mat`.
+
+    Parameters
+    ----------
+    A, ell, method, degree, theta, shortcuts, precision, report
+        As for `psi`. φ_0 is the exponential.
+
+    Returns
+    -------
+    X : numpy.ndarray or DistMatrix
+        A `DistMatrix` if A is distributed.
+    report : Report
+        Only if `report` is true.
+
+    Examples
+    --------
+    >>> phi([[0, 6], [0, 0]], 2).round(15)
+    array([[0.5, 1. ],
+           [0. , 0.5]])
+    """
+    options = {"degree": degree, "theta": theta, "shortcuts": shortcuts, "precision": precision}
+    task = checked_task(function="phi", ell=ell, method=method, **options)
+    return matrix_call(A, task, report=report)

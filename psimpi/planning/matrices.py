@@ -1,0 +1,40 @@
+"""The plan for a whole function f(A): its routes, the memory that it needs, and running it."""
+
+from psimpi.dense.footprint import matrices_held
+from psimpi.dense.journal import saved_route
+from psimpi.dense.task import Snapshot, Task, Watcher
+from psimpi.distributed.matrix import DistMatrix
+from psimpi.operators.operator import Operator
+from psimpi.planning.route import Answer, MatrixRoute, cheapest_first
+from psimpi.planning.routes.chain import ChainRoute
+from psimpi.planning.routes.paper import PaperRoute
+from psimpi.planning.routes.rational_start import RationalStartRoute
+from psimpi.system.memory import require_room
+
+ROUTES: tuple[MatrixRoute, ...] = (
+    PaperRoute(),
+    ChainRoute(),
+    RationalStartRoute(),
+)
+
+
+def plan(operator: Operator, task: Task) -> MatrixRoute:
+    """Return the route that `compute` takes. Collective."""
+    return cheapest_first(ROUTES, operator, task)[0]
+
+
+def require_memory(operator: Operator, task: Task) -> None:
+    """Raise InputError unless any route has room, before the dense matrix is made. Collective."""
+    more = matrices_held(task) - operator.holds_dense
+    require_room(operator.grid.comm, operator.n, operator.dtype.itemsize, more)
+
+
+def compute(
+    operator: Operator, task: Task, watch: Watcher | None = None, resume: Snapshot | None = None
+) -> Answer[DistMatrix]:
+    """Compute the function. A resumed run keeps the route that it began on. Collective."""
+    if resume is None:
+        route = plan(operator, task)
+    else:
+        route = next(route for route in ROUTES if route.name == saved_route(resume))
+    return route.run(operator, task, watch, resume)

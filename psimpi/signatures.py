@@ -1,0 +1,124 @@
+"""The overloads of the public functions, from which a type checker knows each result.
+
+ψ and φ have the same ones, so they stand here once, and a decorator attaches them.
+"""
+
+from collections.abc import Callable
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    Literal,
+    Protocol,
+    TypeAlias,
+    TypedDict,
+    TypeVar,
+    cast,
+    overload,
+)
+
+from numpy.typing import ArrayLike
+
+from psimpi.array_types import Array, PetscMat, PetscVec, SparseMatrix
+from psimpi.dense.task import Method, Precision
+from psimpi.distributed.matrix import DistMatrix
+from psimpi.operators.operator import Operator
+from psimpi.report import Report
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+Local: TypeAlias = ArrayLike | SparseMatrix
+Distributed: TypeAlias = DistMatrix | PetscMat
+Matrix: TypeAlias = Local | Distributed | Operator
+Vectors: TypeAlias = ArrayLike | SparseMatrix
+Vec = TypeVar("Vec", bound=PetscVec)
+No: TypeAlias = Literal[False]
+Yes: TypeAlias = Literal[True]
+
+
+class MatrixOptions(TypedDict, total=False):
+    """The keywords of `psi` and `phi` that do not change the type of the result."""
+
+    theta: float
+    shortcuts: bool
+    precision: Precision
+
+
+class VectorOptions(TypedDict, total=False):
+    """The same, for functions on vectors and for problems."""
+
+    tol: float
+
+
+# fmt: off
+class MatrixFunction(Protocol):
+    """`psi` or `phi`."""
+
+    @overload
+    def __call__(self, A: Distributed, ell: int, method: Method = ..., degree: int = ..., *, report: No = ..., **options: "Unpack[MatrixOptions]") -> DistMatrix: ...
+    @overload
+    def __call__(self, A: Distributed, ell: int, method: Method = ..., degree: int = ..., *, report: Yes, **options: "Unpack[MatrixOptions]") -> tuple[DistMatrix, Report]: ...
+    @overload
+    def __call__(self, A: Local, ell: int, method: Method = ..., degree: int = ..., *, report: No = ..., **options: "Unpack[MatrixOptions]") -> Array: ...
+    @overload
+    def __call__(self, A: Local, ell: int, method: Method = ..., degree: int = ..., *, report: Yes, **options: "Unpack[MatrixOptions]") -> tuple[Array, Report]: ...
+    @overload
+    def __call__(self, A: Matrix, ell: int, method: Method = ..., degree: int = ..., *, report: No = ..., **options: "Unpack[MatrixOptions]") -> Array | DistMatrix: ...
+    @overload
+    def __call__(self, A: Matrix, ell: int, method: Method = ..., degree: int = ..., *, report: Yes, **options: "Unpack[MatrixOptions]") -> tuple[Array | DistMatrix, Report]: ...
+    @overload
+    def __call__(self, A: Matrix, ell: int, method: Method = ..., degree: int = ..., *, report: bool, **options: "Unpack[MatrixOptions]") -> Any: ...
+
+
+class Action(Protocol):
+    """`psi_multiply` or `phi_multiply`."""
+
+    @overload
+    def __call__(self, A: Matrix, b: Vec, ell: int, *, report: No = ..., **options: "Unpack[VectorOptions]") -> Vec: ...
+    @overload
+    def __call__(self, A: Matrix, b: Vec, ell: int, *, report: Yes, **options: "Unpack[VectorOptions]") -> tuple[Vec, Report]: ...
+    @overload
+    def __call__(self, A: Matrix, b: Vectors, ell: int, *, report: No = ..., **options: "Unpack[VectorOptions]") -> Array: ...
+    @overload
+    def __call__(self, A: Matrix, b: Vectors, ell: int, *, report: Yes, **options: "Unpack[VectorOptions]") -> tuple[Array, Report]: ...
+    @overload
+    def __call__(self, A: Matrix, b: Vectors | PetscVec, ell: int, *, report: bool, **options: "Unpack[VectorOptions]") -> Any: ...
+
+
+class AverageProblem(Protocol):
+    """`from_average`."""
+
+    @overload
+    def __call__(self, A: Matrix, f: Vec, T: float, *, report: No = ..., **options: "Unpack[VectorOptions]") -> Vec: ...
+    @overload
+    def __call__(self, A: Matrix, f: Vec, T: float, *, report: Yes, **options: "Unpack[VectorOptions]") -> tuple[Vec, Report]: ...
+    @overload
+    def __call__(self, A: Matrix, f: Vectors, T: float, *, report: No = ..., **options: "Unpack[VectorOptions]") -> Array: ...
+    @overload
+    def __call__(self, A: Matrix, f: Vectors, T: float, *, report: Yes, **options: "Unpack[VectorOptions]") -> tuple[Array, Report]: ...
+    @overload
+    def __call__(self, A: Matrix, f: Vectors | PetscVec, T: float, *, report: bool, **options: "Unpack[VectorOptions]") -> Any: ...
+
+
+class SourceProblem(Protocol):
+    """`constant_source` or `linear_source`."""
+
+    @overload
+    def __call__(self, A: Matrix, u0: Vec, uT: Vec, T: float, *, report: No = ..., **options: "Unpack[VectorOptions]") -> Vec: ...
+    @overload
+    def __call__(self, A: Matrix, u0: Vec, uT: Vec, T: float, *, report: Yes, **options: "Unpack[VectorOptions]") -> tuple[Vec, Report]: ...
+    @overload
+    def __call__(self, A: Matrix, u0: Vectors, uT: Vectors, T: float, *, report: No = ..., **options: "Unpack[VectorOptions]") -> Array: ...
+    @overload
+    def __call__(self, A: Matrix, u0: Vectors, uT: Vectors, T: float, *, report: Yes, **options: "Unpack[VectorOptions]") -> tuple[Array, Report]: ...
+    @overload
+    def __call__(self, A: Matrix, u0: Vectors | PetscVec, uT: Vectors | PetscVec, T: float, *, report: bool, **options: "Unpack[VectorOptions]") -> Any: ...
+# fmt: on
+
+
+Overloads = TypeVar("Overloads")
+
+
+def overloaded_as(_: Callable[[], Overloads]) -> Callable[[Callable[..., Any]], Overloads]:
+    """Return a decorator that changes nothing, but gives a function the overloads of a protocol."""
+    return lambda function: cast(Overloads, function)
