@@ -137,7 +137,7 @@ class PetscSolver:
             raise
 
     def _factor(self, more_workspace: int | None = None) -> int:
-        """Make the solver. Return 0, or after a failure MUMPS's status if there is one."""
+        """Make the solver. Return 0, or after a failure MUMPS's status, or else 1."""
         petsc, comm = self._petsc, self._comm
         self.destroy()
         with guarded(comm, CHECK_OPTIONS):
@@ -166,7 +166,7 @@ class PetscSolver:
         # A failed factorisation shows only in the reason of a solve.
         if self._run(0.0) != _PC_FAILED:
             return 0
-        return (self._kept(pc.getFactorMatrix()).getMumpsInfog(1) if by_mumps else 0) or _PC_FAILED
+        return (self._kept(pc.getFactorMatrix()).getMumpsInfog(1) if by_mumps else 0) or 1
 
     def _kept(self, thing: Any) -> Any:
         self._objects.callback(thing.destroy)

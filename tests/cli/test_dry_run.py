@@ -1,10 +1,13 @@
+import json
 import re
 
 import numpy as np
 import pytest
+from scipy import sparse
 
-from launching import ROOT
+from launching import ROOT, run_program
 from psimpi.run import main
+from sparse_models import laplacian
 
 
 @pytest.fixture
@@ -44,6 +47,56 @@ def test_a_job_far_too_large_for_this_machine_is_described(dry_run):
 def test_the_plan_follows_the_matrix(dry_run, overrides, words):
     np.save("dense.npy", -np.ones((100, 100)))
     assert words in dry_run(*overrides)
+
+
+CONFIGS = {
+    "matrix.n=256": "rational start",
+    "matrix.n=256 method=paper": "paper",
+    "matrix.n=256 function=phi": "chain",
+    "matrix.n=256 ell=0 matrix.scale=1e-6": "chain",
+    "matrix.n=256 ell=7": "chain",
+    "matrix.n=256 shortcuts=false": "chain",
+    "matrix.n=48": "chain",
+    "matrix.operator=A2 matrix.n=256": "rational start",
+    "matrix.operator=A2 matrix.n=256 matrix.scale=0.01": "chain",
+    "matrix.file=shuffled.npy": "rational start",
+    "matrix.file=shuffled.npz": "rational start",
+    "matrix.file=dense.npy": "chain",
+    "matrix.file=dense.npy vectors=b.npy": "whole function",
+    "matrix.n=256 vectors=b.npy precision=extended": "whole function",
+    "matrix.n=2000 problem.kind=from_average problem.f=long.npy": "shift and invert",
+}
+
+
+def save_inputs():
+    rng = np.random.default_rng(0)
+    order = rng.permutation(256)
+    shuffled = sparse.csr_array(100 * laplacian(16))[order][:, order]
+    sparse.save_npz("shuffled.npz", shuffled)
+    np.save("shuffled.npy", shuffled.toarray())
+    np.save("dense.npy", rng.standard_normal((256, 256)) / 16 - 3 * np.eye(256))
+    np.save("b.npy", rng.standard_normal(256))
+    np.save("long.npy", rng.standard_normal(2000))
+
+
+def reported_route(directory):
+    return json.loads((directory / "results/report.json").read_text())["route"]
+
+
+@pytest.mark.parametrize(("overrides", "route"), CONFIGS.items())
+def test_the_dry_run_names_the_route_that_the_run_reports(dry_run, tmp_path, overrides, route):
+    save_inputs()
+    assert f"route:   {route}\n" in dry_run(*overrides.split())
+    assert main([str(ROOT / "config.yaml"), *overrides.split()]) == 0
+    assert reported_route(tmp_path) == route
+
+
+def test_a_dry_run_on_one_rank_names_the_route_of_three(dry_run, tmp_path):
+    save_inputs()
+    text = dry_run("matrix.file=shuffled.npy", "--ranks=3")
+    finished = run_program(3, ROOT / "config.yaml", "matrix.file=shuffled.npy", cwd=tmp_path)
+    assert finished.returncode == 0, finished.stderr
+    assert f"route:   {reported_route(tmp_path)}\n" in text
 
 
 @pytest.mark.parametrize(
