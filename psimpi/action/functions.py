@@ -7,10 +7,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from psimpi.array_types import Array
-from psimpi.dense.evaluate import evaluate
+from psimpi.dense.evaluate import of_array
 from psimpi.dense.task import Task
-from psimpi.distributed.grid import own_grid
-from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import NumericalError
 
 LARGEST_EXPONENT = 700.0  # exp overflows a little further on
@@ -91,4 +89,4 @@ def _dense(small: Array, task: Task) -> Array:
     rightmost = np.linalg.eigvals(small).real.max() if task.function == "psi" else 0
     swamped = _SWAMPING[0] < rightmost < _SWAMPING[1]
     task = replace(task, precision="auto" if swamped else "double")
-    return evaluate(DistMatrix.from_numpy(small, own_grid()), task)[0].local
+    return of_array(small, task)

@@ -1,37 +1,24 @@
-"""The default method's φ chain, from the seed up to A, with the shortcuts that it meets."""
+"""The default method's squaring chain: φ_0..φ_ℓ from the seed at A/2^s up to A."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from fractions import Fraction
 from typing import Generic, cast
 
 import numpy as np
 
 from psimpi.dense.doubling import double, doubled
-from psimpi.dense.journal import Journal
+from psimpi.dense.dropping import drop_small_entries
+from psimpi.dense.failures import finite_norm
+from psimpi.dense.journal import Journal, named_phis, take_phis
 from psimpi.dense.lowrank import LowRankChain, low_rank_chain
-from psimpi.dense.prepared import Problem
-from psimpi.dense.seed import Weights, dense_seed, sparse_seed
-from psimpi.dense.seed_plan import Plan
+from psimpi.dense.prepared import PreparedMatrix
+from psimpi.dense.seed import Weights, seed, sparse_seed
+from psimpi.dense.seed_plan import MOST_CANCELLATION, SeedPlan
 from psimpi.dense.task import Level
 from psimpi.distributed.algebra import M, combine
-from psimpi.distributed.entries import flush, set_diagonal
+from psimpi.distributed.entries import set_diagonal
 from psimpi.distributed.matrix import DistMatrix
-from psimpi.errors import NumericalError
-
-# Entries are dropped this far below the tolerance, which leaves room for ‖φ_0‖ to grow to
-# _HUMP. Their tails fall so fast that the band is only a tenth wider for it.
-_MARGIN = 2.0**-14
-_HUMP = 100.0
-
-
-class GrowthError(Exception):
-    """exp grew so much that what the shortcuts dropped may matter. The plain chain must run."""
-
-
-class ExpOverflowError(NumericalError):
-    """The exponential passed the largest double."""
 
 
 @dataclass(frozen=True)
@@ -42,61 +29,53 @@ class Phis(Generic[M]):
     low_rank: LowRankChain | None = None
 
 
-def climb(A: M, problem: Problem, ell: int, plan: Plan, journal: Journal) -> Phis[M]:
-    """Seed φ_0..φ_ℓ and double them up to A. Collective."""
-    if plan.sparse and plan.scaling == 0:
-        # Gershgorin's bound on ‖exp‖, by which the plan chose this series.
-        journal.levels[:] = [Level(0, "sparse seed", exp_norm=math.exp(min(problem.growth, 2.0)))]
-        return Phis(lambda weights: _sparse(A, problem, weights, plan))
+def squaring_chain(
+    A: M, prepared: PreparedMatrix, ell: int, plan: SeedPlan, journal: Journal
+) -> Phis[M]:
+    """Seed φ_0..φ_ℓ, or take them from a checkpoint, and double them up to A. Collective.
 
-    saved = journal.resumed("chain")
-    if saved:
-        phis: list[M] = [saved.pop(f"phi{j}") for j in range(ell + 1)]
-    elif plan.sparse:
-        phis = [_sparse(A, problem, {j: 1}, plan) for j in range(ell + 1)]
+    A is `prepared.A`, in the arithmetic of the pass. Shortcuts are taken only in double, which
+    the casts rely on.
+    """
+    kind = "sparse seed" if plan.sparse else "seed"
+    if plan.sparse and plan.scaling == 0:
+        # φ_0 is not formed, so record the bound on ‖exp‖ under which the plan chose this series.
+        bound = math.exp(min(prepared.log_norm(), MOST_CANCELLATION))
+        journal.levels[:] = [Level(0, kind, exp_norm=bound)]
+        return Phis(lambda weights: cast(M, sparse_seed(prepared, weights, plan)))
+
+    if saved := journal.resumed("chain"):
+        phis: list[M] = take_phis(saved, ell)
     else:
-        phis = dense_seed(A, ell, plan, rough=problem.shortcuts)
-    if saved is None:
-        _finish_level(phis, "sparse seed" if plan.sparse else "seed", problem, plan, journal)
+        phis = seed(A, prepared, ell, plan)
+        _finish_level(phis, kind, prepared, plan, journal)
 
     while (remaining := plan.scaling + 1 - len(journal.levels)) > 0:
-        low_rank = low_rank_chain(phis, remaining, problem, journal)
-        if low_rank is not None:
-            if low_rank.grew:
-                raise GrowthError
-            return cast("Phis[M]", Phis(low_rank.mix, low_rank))  # shortcuts are only in double
+        tiles = journal.state.tiles or 0.0
+        if low_rank := low_rank_chain(phis, remaining, prepared, journal.levels[-1], tiles):
+            journal.levels.extend(low_rank.levels)
+            return cast("Phis[M]", Phis(low_rank.mix, low_rank))
         if remaining == 1:
             return Phis(lambda weights: doubled(phis, weights))
         double(phis)
-        _finish_level(phis, "doubling", problem, plan, journal)
+        _finish_level(phis, "doubling", prepared, plan, journal)
     return Phis(lambda weights: combine([(w, phis[j]) for j, w in weights.items()]))
 
 
-def _sparse(A: M, problem: Problem, weights: Weights, plan: Plan) -> M:
-    assert isinstance(A, DistMatrix)
-    return cast(M, sparse_seed(problem.sparse, weights, plan, A))
-
-
-def _finish_level(phis: list[M], kind: str, problem: Problem, plan: Plan, journal: Journal) -> None:
-    """Tidy a new level, measure it and record it."""
-    level, E = len(journal.levels), phis[0]
-    scale = float(Fraction(2**level, 2**plan.scaling))
-    dropped = 0.0
-    if problem.triangular and isinstance(E, DistMatrix):
+def _finish_level(
+    phis: list[M], kind: str, prepared: PreparedMatrix, plan: SeedPlan, journal: Journal
+) -> None:
+    """Correct and thin a new level in place, and record it."""
+    level = len(journal.levels)
+    scale = math.ldexp(1, level - plan.scaling)
+    if prepared.triangular and isinstance(phis[0], DistMatrix):
         # Squaring would double these entries' error at every level (Al-Mohy and Higham).
-        set_diagonal(E, np.exp(scale * problem.A.diagonal()))
-    if problem.shortcuts and isinstance(E, DistMatrix) and level < plan.scaling:
-        dropped = _MARGIN * problem.tolerance
-        norm, journal.notes["tiles"] = flush(E, dropped / E.shape[0])
-        for j, phi in enumerate(phis[1:]):
-            # On the stiffest modes φ_{j+1} is as small as 1/(j!·‖B‖).
-            size = 1 / (math.factorial(j) * (j + 1 + scale * problem.norm))
-            flush(phi.dense(), size * dropped / E.shape[0])
+        set_diagonal(phis[0], np.exp(scale * prepared.A.diagonal()))
+    if prepared.shortcuts and level < plan.scaling:
+        norm, dropped, journal.state.tiles = drop_small_entries(
+            [phi.dense() for phi in phis], scale * prepared.norm, prepared.tolerance
+        )
     else:
-        norm = E.norm()
-    if norm > _HUMP and dropped:
-        raise GrowthError
-    if norm == math.inf:
-        raise ExpOverflowError
+        norm, dropped = finite_norm(phis[0]), 0.0
     journal.levels.append(Level(level, kind, exp_norm=norm, dropped=dropped))
-    journal.mark("chain", f"{kind}, level {level}", {f"phi{j}": phi for j, phi in enumerate(phis)})
+    journal.mark("chain", f"{kind}, level {level}", named_phis(phis))

@@ -14,9 +14,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psimpi.dense.newton import UNIT
+from psimpi.array_types import UNIT_ROUNDOFF
 from psimpi.dense.task import Level
 from psimpi.distributed.matrix import DistMatrix
+
+NEAR_UNDERFLOW = 1e-300  # a norm below this has lost digits, and is no divisor
+_LARGEST_EXPONENT = 700.0  # exp overflows a little further on
+_EVEN_NODES = 33  # of the quadrature in t, besides the times of the levels
+_MOST_LEVELS = 200  # that give nodes; those below span too short a time to count
 
 
 @dataclass(frozen=True)
@@ -34,20 +39,20 @@ class Approximation:
 def backward_error(levels: Sequence[Level], scaling: int, norm: float) -> float:
     """Return ‖Δ‖: an error in φ_0 at one level is doubled by each level above it."""
     dropped = sum(math.ldexp(level.dropped, scaling - level.level) for level in levels)
-    return UNIT * norm + math.ldexp(UNIT, scaling) + dropped
+    return UNIT_ROUNDOFF * norm + math.ldexp(UNIT_ROUNDOFF, scaling) + dropped
 
 
 def phi_error(levels: Sequence[Level], scaling: int, norm: float, ell: int) -> float:
     """Return the error of φ_ℓ(A), in the ∞-norm, that comes from the seed and the chain."""
     known = [level for level in levels if level.exp_norm is not None]
     times = [0.0] + [math.ldexp(1, level.level - scaling) for level in known]
-    logs = [0.0] + [math.log(max(level.exp_norm or 0.0, 1e-300)) for level in known]
+    logs = [0.0] + [math.log(max(level.exp_norm or 0.0, NEAR_UNDERFLOW)) for level in known]
     if times[-1] < 1:
-        # The last φ_0 is not formed. It is taken to go on as over the level before.
+        # The last φ_0 is not formed. Its norm is extrapolated from the two levels before.
         slope = (logs[-1] - logs[-2]) / (times[-1] - times[-2])
         logs.append(min(logs[-1] + slope * (1 - times[-1]), logs[-1] / times[-1]))
         times.append(1.0)
-    edges = np.unique(np.concatenate([times[-200:], np.linspace(0, 1, 33)]))
+    edges = np.unique(np.concatenate([times[-_MOST_LEVELS:], np.linspace(0, 1, _EVEN_NODES)]))
     t, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
     masses = np.interp(t, times, logs) + np.log(widths)
     if ell == 0:
@@ -55,5 +60,6 @@ def phi_error(levels: Sequence[Level], scaling: int, norm: float, ell: int) -> f
     else:
         left = 1 - t[:, None] - t
         kernel = np.where(left > 0, np.abs(left) ** (ell - 1), 0) / math.factorial(ell - 1)
-        sensitivity = (np.exp(np.minimum(masses[:, None] + masses, 700)) * kernel).sum()
+        products = np.exp(np.minimum(masses[:, None] + masses, _LARGEST_EXPONENT))
+        sensitivity = (products * kernel).sum()
     return backward_error(levels, scaling, norm) * float(sensitivity)

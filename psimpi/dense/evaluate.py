@@ -1,34 +1,34 @@
-"""The one way into the methods."""
+"""What every method for a whole matrix shares: its errors, its warning and its outcome."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from math import inf
 
 import numpy as np
 
+from psimpi.array_types import Array
 from psimpi.dense.auto import auto
-from psimpi.dense.chain import ExpOverflowError
+from psimpi.dense.failures import ExpOverflowError, NotConvergedError, finite_norm
 from psimpi.dense.journal import Journal
-from psimpi.dense.newton import NotConvergedError
 from psimpi.dense.paper import paper
-from psimpi.dense.task import Outcome, Snapshot, Task, Watcher
+from psimpi.dense.prepared import takes_shortcuts
+from psimpi.dense.task import Outcome, Task
+from psimpi.distributed.grid import own_grid
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import NumericalError
+from psimpi.operators.structure import measure
 
-WARN_ABOVE = 1e-8
+WARN_ABOVE = 1e-8  # a relative error that takes half of a double's digits
+_LARGEST_ESTIMATE = 1e300  # reports are JSON, which has no infinity
+
+# Returns the task's function of a matrix that is not empty, and its estimated relative error.
+# The task is never ψ_0. The journal's state is left with the scaling and the levels.
+Algorithm = Callable[[DistMatrix, Task, Journal], tuple[DistMatrix, float]]
 
 
 def evaluate(
-    A: DistMatrix,
-    task: Task,
-    watch: Watcher | None = None,
-    resume: Snapshot | None = None,
-    may_extend: Callable[[], bool] = lambda: True,
+    A: DistMatrix, task: Task, method: Algorithm, journal: Journal
 ) -> tuple[DistMatrix, Outcome]:
-    """Return the task's function of a finite square matrix, and how it went. Collective.
-
-    `may_extend` says whether there is memory for a pass in double-double arithmetic.
-    """
+    """Return the task's function of a finite square matrix, and how it went. Collective."""
     grid, n = A.grid, A.shape[0]
     if n == 0:
         return 1 * A, Outcome(0, 0.0, 0.0, "double", (), ())
@@ -36,21 +36,19 @@ def evaluate(
     exponent = "A"
     if task.function == "psi" and task.ell == 0:
         A, task, exponent = -A, replace(task, function="phi"), "−A"
-    journal, flops = Journal(watch, resume), grid.meter.flops
+    flops = grid.meter.flops
     try:
         # Overflow is found from the norms, on all ranks at once.
         with np.errstate(all="ignore"), grid.skipping_tiles(task.shortcuts):
-            if task.method == "paper":
-                value, error = paper(A, task, journal)
-            else:
-                value, error = auto(A, task, journal, may_extend)
-            if value.norm() == inf:
-                raise ExpOverflowError
+            value, error = method(A, task, journal)
+            finite_norm(value)
     except ExpOverflowError:
         raise NumericalError(
             f"{name} overflows: it, or exp({exponent}) on the way, passes 1.8e308; scale A down"
         ) from None
     except NotConvergedError:
+        if task.method != "paper":
+            raise
         raise NumericalError(
             f"the paper's iteration for {name} does not converge, because φ is singular to working "
             "precision at some level; try method auto"
@@ -58,17 +56,28 @@ def evaluate(
     finally:
         grid.drop_buffers()
 
-    extended = bool(journal.notes.get("extended"))
-    error = min(error, 1e300)
+    extended = bool(journal.state.extended)
+    error = min(error, _LARGEST_ESTIMATE)
     warnings = (_warning(name, error, task, extended=extended),) if error > WARN_ABOVE else ()
     return value, Outcome(
-        scaling=journal.notes["plan"]["scaling"],
+        scaling=journal.state.scaling,
         products=grid.total(grid.meter.flops - flops) / (2.0 * n**3),
         error_estimate=error,
         precision="extended" if extended else "double",
         levels=tuple(journal.levels),
         warnings=warnings,
     )
+
+
+def of_array(a: Array, task: Task) -> Array:
+    """Return the task's function of a small, finite, square array, on this process alone."""
+
+    def chain(A: DistMatrix, task: Task, journal: Journal) -> tuple[DistMatrix, float]:
+        structure = measure(A, A.grid, use_sparsity=takes_shortcuts(task, len(a)))
+        return auto(A, task, journal, structure)
+
+    route, method = ("paper", paper) if task.method == "paper" else ("chain", chain)
+    return evaluate(DistMatrix.from_numpy(a, own_grid()), task, method, Journal(route))[0].local
 
 
 def _warning(name: str, error: float, task: Task, *, extended: bool) -> str:

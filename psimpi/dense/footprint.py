@@ -6,8 +6,8 @@ drivers/memory_use.py measures these.
 from psimpi.dense.polynomials import MOST_POWERS
 from psimpi.dense.task import Task
 
-SOLVES_ALONE = 3.0  # A, the partial fractions and their sum
-LOW_RANK = 5.0  # A, X₁, T(A)⁻¹ and the partial fractions, or ψ and its correction; thin factors
+SOLVES_ALONE = 3.0  # the rational start where exp vanishes: A, the partial fractions, their sum
+LOW_RANK = 5.0  # where exp has low rank: A, X₁, T(A)⁻¹ or ψ, one more, and the thin factors
 
 
 def matrices_held(task: Task) -> float:

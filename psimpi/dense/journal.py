@@ -1,53 +1,106 @@
 """The record of a computation: it feeds the watcher, and brings a resumed run back to its step."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import asdict
-from typing import Any, TypeVar, cast
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
 
+import numpy as np
+
+from psimpi.dense.seed_plan import SeedPlan
 from psimpi.dense.task import Level, Progress, Snapshot, Watcher
-from psimpi.distributed.algebra import Algebra
+from psimpi.distributed.algebra import Algebra, M
 from psimpi.distributed.extended import Extended
-from psimpi.distributed.matrix import DistMatrix
+from psimpi.operators.structure import Structure
 
-T = TypeVar("T")
+Stage = Literal["paper", "chain", "inversion"]
+
+_FRAME = ("order", "exponents")
+_SCALARS = ("route", "stage", "rational", "shortcuts", "extended", "tiles", "norm")
+
+
+@dataclass
+class State:
+    """The decisions and measurements of the current pass. None means "not made", or "not used".
+
+    A resumed run keeps them: on another grid, rounding could tip a decision the other way.
+    """
+
+    route: str
+    frame: Structure | None = None  # the reordering and balancing that the matrices are under
+    extended: int | None = None  # 0 in double precision, then 1 and 2 for the double-double passes
+    shortcuts: bool | None = None
+    rational: bool | None = None  # whether the chain is that of the rational start, exp alone
+    scaling: int = 0
+    plan: SeedPlan | None = None
+    norm: float | None = None  # ‖A‖∞, from which the paper's method takes its scaling
+    tiles: float | None = None  # the share of φ_0's tiles that are not zero
+    stage: Stage | None = None  # which part of a method took the last step
+    levels: list[Level] = field(default_factory=list)
+
+    def to_notes(self) -> dict[str, Any]:
+        """Return the notes of checkpoint format 1. Their keys must not change."""
+        notes = {key: getattr(self, key) for key in _SCALARS if getattr(self, key) is not None}
+        if self.frame is not None:
+            arrays = {key: getattr(self.frame, key) for key in _FRAME}
+            notes["frame"] = {key: None if a is None else a.tolist() for key, a in arrays.items()}
+        notes["plan"] = asdict(self.plan) if self.plan else {"scaling": self.scaling}
+        return {**notes, "levels": [asdict(level) for level in self.levels]}
+
+    @classmethod
+    def from_notes(cls, notes: Mapping[str, Any]) -> "State":
+        """Read the notes of checkpoint format 1, in which `route` is optional."""
+        route = "rational start" if notes.get("rational") else "chain"
+        scalars = {"route": "paper" if notes["stage"] == "paper" else route}
+        scalars |= {key: notes[key] for key in _SCALARS if key in notes}
+        fields: dict[str, Any] = {**scalars, "scaling": notes["plan"]["scaling"]}
+        if "frame" in notes:
+            lists = {key: a for key, a in notes["frame"].items() if a is not None}
+            fields["frame"] = Structure(**{key: np.array(a, np.int32) for key, a in lists.items()})
+        if "degree" in notes["plan"]:
+            fields["plan"] = SeedPlan(**notes["plan"])
+        return cls(**fields, levels=[_level(level) for level in notes["levels"]])
+
+
+def saved_route(snapshot: Snapshot) -> str:
+    """Return the name of the route that wrote a snapshot."""
+    return State.from_notes(snapshot.notes).route
 
 
 class Journal:
-    """What must outlive a restart: decisions, the levels so far, and the matrices of a step.
+    """What must outlive a restart: the state, and the matrices of the last step.
 
-    It takes over the matrices of `resume`, so that they are freed as the run moves on.
+    It takes over the matrices of `resume`, so that they are freed as the run moves on. `earlier`
+    is the result of the pass before, and `total` the number of levels that progress is counted in.
     """
 
-    def __init__(self, watch: Watcher | None = None, resume: Snapshot | None = None) -> None:
+    def __init__(
+        self, route: str, watch: Watcher | None = None, resume: Snapshot | None = None
+    ) -> None:
         self._watch = watch
         self._step = resume.step if resume else 0
         self._saved = resume.matrices if resume else {}
-        self.notes: dict[str, Any] = dict(resume.notes) if resume else {}
-        self._stage: str | None = self.notes.pop("stage", None)
-        self.levels = [_level(fields) for fields in self.notes.pop("levels", [])]
-        self.earlier: DistMatrix | None = self._saved.pop("earlier", None)
+        self.state = State.from_notes(resume.notes) if resume else State(route)
+        self.earlier = self._saved.pop("earlier", None)
         self.total = 1
 
-    def recall(self, name: str, decide: Callable[[], T]) -> T:
-        """Return the decision made before a restart, or make it now. It must be JSON data."""
-        if name not in self.notes:
-            self.notes[name] = decide()
-        return cast(T, self.notes[name])
+    @property
+    def levels(self) -> list[Level]:
+        """The levels of the current pass so far."""
+        return self.state.levels
 
-    def resumed(self, stage: str) -> dict[str, Any] | None:
-        """Hand over the saved matrices, if the run stopped in this stage."""
-        if self._stage != stage:
-            return None
-        self._stage = None
+    def resumed(self, stage: Stage) -> dict[str, Any]:
+        """Hand over the saved matrices, once, if the run stopped in this stage."""
         matrices: dict[str, Any] = {}
-        for name in [name for name in self._saved if not name.endswith("_low")]:
-            high, low = self._saved.pop(name), self._saved.pop(f"{name}_low", None)
-            matrices[name] = high if low is None else Extended(high, low)
+        if self.state.stage == stage:
+            for name in [name for name in self._saved if not name.endswith("_low")]:
+                high, low = self._saved.pop(name), self._saved.pop(f"{name}_low", None)
+                matrices[name] = high if low is None else Extended(high, low)
         return matrices
 
-    def mark(self, stage: str, label: str, matrices: Mapping[str, Algebra]) -> None:
+    def mark(self, stage: Stage, label: str, matrices: Mapping[str, Algebra]) -> None:
         """Tell the watcher that a step is done, and what is needed to go on. Collective."""
         self._step += 1
+        self.state.stage = stage
         if self._watch is None:
             return
         parts = {} if self.earlier is None else {"earlier": self.earlier}
@@ -55,21 +108,24 @@ class Journal:
             parts[name] = matrix.dense()
             if isinstance(matrix, Extended):
                 parts[f"{name}_low"] = matrix.low
-        notes = {**self.notes, "stage": stage, "levels": [asdict(level) for level in self.levels]}
-        done = min(len(self.levels), self.total)
-        self._watch(Progress(label, done, self.total, Snapshot(self._step, parts, notes)))
+        snapshot = Snapshot(self._step, parts, self.state.to_notes())
+        self._watch(Progress(label, min(len(self.levels), self.total), self.total, snapshot))
 
-    def begin_again(self, **notes: Any) -> None:
-        """Forget the chain so far and its decisions, all but the frame, for another pass."""
-        self.levels = []
-        self.notes = {"frame": self.notes["frame"], **notes}
+    def begin_pass(self, *, extended: int, shortcuts: bool | None = None) -> None:
+        """Start another pass: forget all but the route and the frame."""
+        self.state = State(self.state.route, self.state.frame, extended, shortcuts)
+
+
+def named_phis(phis: Sequence[M]) -> dict[str, M]:
+    """Return φ_0..φ_ℓ under their names in a snapshot."""
+    return {f"phi{j}": phi for j, phi in enumerate(phis)}
+
+
+def take_phis(saved: dict[str, M], ell: int) -> list[M]:
+    """Remove φ_0..φ_ℓ from a snapshot's matrices, and return them."""
+    return [saved.pop(f"phi{j}") for j in range(ell + 1)]
 
 
 def _level(fields: Mapping[str, Any]) -> Level:
     histories = {name: tuple(fields[name]) for name in ("residuals", "updates")}
     return Level(**{**fields, **histories})
-
-
-def saved_route(snapshot: Snapshot) -> str:
-    """Return the name of the route that wrote a snapshot."""
-    return "paper" if snapshot.notes["stage"] == "paper" else "chain"

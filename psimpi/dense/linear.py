@@ -11,30 +11,32 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, Generic
+from functools import partial
+from typing import Generic
 
-from psimpi.dense.chain import ExpOverflowError, Phis
+from psimpi.array_types import UNIT_ROUNDOFF
+from psimpi.dense.chain import Phis
 from psimpi.dense.estimate import Approximation, phi_error
+from psimpi.dense.failures import NotConvergedError, finite_norm
 from psimpi.dense.journal import Journal
-from psimpi.dense.near_identity import invert_near_identity, pace_for
-from psimpi.dense.newton import (
-    UNIT,
-    Inverse,
-    NotConvergedError,
-    Pace,
-    adjoint_start,
-    diagonal_start,
-    invert,
-    newton_schulz,
-)
-from psimpi.dense.prepared import Problem
+from psimpi.dense.near_identity import invert_near_identity
+from psimpi.dense.newton import Inverse, adjoint_start, diagonal_start, invert, newton_schulz
+from psimpi.dense.newton_rules import StoppingRule, VariableOrder
+from psimpi.dense.prepared import PreparedMatrix
 from psimpi.dense.task import Level
-from psimpi.distributed.algebra import Algebra, M, combine
+from psimpi.distributed.algebra import M, combine
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.probes import PowerNorms, log_spectral_radius
 
-# What a restart needs: "residual", perhaps "phi", and the iterate "linear" or "adjoint".
-State = dict[str, Any]
+# Accuracy.
+_ROUNDING_LEVEL = 64 * UNIT_ROUNDOFF  # a smaller R is all rounding, and has no relative error
+_MOST_CANCELLATION = 4.0  # of (ℓ−1)!·‖W‖/‖ψ‖, which is near 1 unless X₀ is nearly singular
+_USABLE_NOISE = 1e-3  # a noisier ψ is no start for the iteration on φ
+
+# Speed: φ_ℓ serves only the fallbacks, so it is not formed where R clearly contracts.
+_CONTRACTS = 0.5  # ‖R‖ below this, which is the bound for a normal A in the left half-plane,
+_MODERATE = 4.0  # or below this, so that R's powers cannot cancel much,
+_TESTED_POWER = 8  # with this power as small as if ‖R‖ were 1/2
 
 
 @dataclass(frozen=True)
@@ -48,14 +50,22 @@ class _Solution(Generic[M]):
 
 
 def psi_from_linear_start(
-    A: M, problem: Problem, ell: int, scaling: int, climb: Callable[[], Phis[M]], journal: Journal
+    A: M,
+    prepared: PreparedMatrix,
+    ell: int,
+    scaling: int,
+    chain: Callable[[], Phis[M]],
+    journal: Journal,
 ) -> Approximation:
-    """Return ψ_ℓ(A), for ℓ ≥ 1. `climb` runs the chain. Collective."""
-    state = journal.resumed("inversion")
-    if state is None:
-        state = _residual(climb(), ell)
-        journal.mark("inversion", "residual of the linear start", state)
-    found = _checked(_solve(A, ell, state, pace_for(problem), journal), problem, ell, state)
+    """Return ψ_ℓ(A), for ℓ ≥ 1. `chain` is run unless a checkpoint lies beyond it. Collective."""
+    # Their names in a checkpoint: "residual", perhaps "phi", and an iterate "linear" or "adjoint".
+    matrices: dict[str, M] = journal.resumed("inversion")
+    if not matrices:
+        matrices = _residual(chain(), ell)
+        journal.mark("inversion", "residual of the linear start", matrices)
+    found = _refined(
+        _solve(A, prepared, ell, matrices, journal), prepared, ell, matrices.get("phi")
+    )
     value, psi, sigma, inverse = found.psi.value.dense(), found.psi, found.sigma, found.inverse_norm
     norm, noise = value.norm(), psi.noise
     journal.levels.append(
@@ -63,84 +73,85 @@ def psi_from_linear_start(
     )
     del found, psi
 
-    # ψR = ψ − X₀, so the chain's relative error in R costs that much of ψ − X₀, not of ψ.
+    # ψR = ψ − X₀, so the chain's relative error in R applies to ψ − X₀, not to all of ψ.
     c = math.factorial(ell - 1)
     remainder = combine([(1, value), (c, A.dense())], -c * sigma).norm()
-    below, top = (phi_error(journal.levels, scaling, problem.norm, j) for j in (ell - 1, ell))
-    size = state["residual"].norm()
-    relative = c * (below + sigma * top) / size if size > 64 * UNIT else 0.0
-    local = 2 * UNIT * inverse * norm * (1 + size)
-    return Approximation(value, remainder * inverse * relative + local + noise * norm, noise)
+    below, top = (phi_error(journal.levels, scaling, prepared.norm, j) for j in (ell - 1, ell))
+    size = matrices["residual"].norm()
+    relative = c * (below + sigma * top) / size if size > _ROUNDING_LEVEL else 0.0
+    rounding = 2 * UNIT_ROUNDOFF * inverse * norm * (1 + size)
+    return Approximation(value, remainder * inverse * relative + rounding + noise * norm, noise)
 
 
-def _solve(A: M, ell: int, state: State, pace: Pace, journal: Journal) -> _Solution[M]:
+def _residual(phis: Phis[M], ell: int) -> dict[str, M]:
+    """Return R, and φ_ℓ too unless R clearly contracts. The chain can then be freed."""
+    c, k = math.factorial(ell - 1), _TESTED_POWER
+    R = phis.mix({ell - 1: c, ell: -c * ell})
+    norm = finite_norm(R.dense())
+    if norm < _CONTRACTS or (norm < _MODERATE and PowerNorms.of(R.dense(), norm)[k] < -k):
+        return {"residual": R}
+    return {"residual": R, "phi": phis.mix({ell: 1})}
+
+
+def _solve(
+    A: M, prepared: PreparedMatrix, ell: int, matrices: dict[str, M], journal: Journal
+) -> _Solution[M]:
     """Invert from the start that suits A's real eigenvalues, or else from the other."""
-    c = math.factorial(ell - 1)
-    R: M = state["residual"]
-    abscissa = _real_eigenvalue_bound(state["phi"].dense(), ell) if "phi" in state else 0
+    c, R = math.factorial(ell - 1), matrices["residual"]
+    abscissa = _real_eigenvalue_bound(matrices["phi"].dense(), ell) if "phi" in matrices else 0
+    # X₀ is singular where A has the eigenvalue ℓ; (ℓ−1)!·(σI − A) with σ beyond them all is not.
+    may_be_singular = abscissa > ell / 2
 
-    def stepped(name: str, X: Algebra) -> None:
-        journal.mark("inversion", "Newton–Schulz", {**state, name: X})
+    def save(name: str, X: M) -> None:
+        journal.mark("inversion", "Newton–Schulz", {**matrices, name: X})
 
     def solution(kind: str, sigma: float, W: Inverse[M]) -> _Solution[M]:
         psi = combine([(-c, A)], c * sigma) @ W.value
         return _Solution(kind, sigma, replace(W, value=psi), W.value.norm())
 
     def from_linear() -> _Solution[M]:
-        W = invert_near_identity(R, pace, state.pop("linear", None), lambda X: stepped("linear", X))
+        W = invert_near_identity(R, prepared, matrices.pop("linear", None), partial(save, "linear"))
         return solution("linear start", ell, W)
 
     def from_adjoint() -> _Solution[M]:
-        # X₀ is singular where A has the eigenvalue ℓ; (ℓ−1)!·(σI − A) with σ beyond all is not.
-        sigma = ell + (abscissa if abscissa > ell / 2 else 0)
-        matrix = combine([(-1, R), (c * (sigma - ell), state.get("phi", R))], 1)
-        start = state.pop("adjoint", None) or adjoint_start(matrix)
-        plain = Pace(pace.tolerance, unit=pace.unit)
-        W = newton_schulz(matrix, start, plain, lambda X: stepped("adjoint", X))
+        sigma = ell + (abscissa if may_be_singular else 0)
+        matrix = combine([(-1, R), (c * (sigma - ell), matrices.get("phi", R))], 1)
+        start = matrices.pop("adjoint", None) or adjoint_start(matrix)
+        steps, stop = VariableOrder(prepared.residual_tolerance), StoppingRule(prepared.unit)
+        W = newton_schulz(matrix, start, steps, stop, partial(save, "adjoint"))
         return solution("adjoint start", sigma, W)
 
     first, second = from_linear, from_adjoint
-    if "adjoint" in state or (abscissa > ell / 2 and "linear" not in state):
+    if "adjoint" in matrices or (may_be_singular and "linear" not in matrices):
         first, second = second, first
     with suppress(NotConvergedError):  # leaving the block frees the failed iterates
         return first()
     return second()
 
 
-def _checked(found: _Solution[M], problem: Problem, ell: int, state: State) -> _Solution[M]:
-    """Count the rounding of the product X₀·W as noise, and correct on φ if it has cancelled."""
+def _refined(
+    found: _Solution[M], prepared: PreparedMatrix, ell: int, phi: M | None
+) -> _Solution[M]:
+    """Count the rounding of the product X₀·W as noise, and iterate on φ if it has cancelled."""
     c, psi = math.factorial(ell - 1), found.psi
-    norm, start = psi.value.norm(), c * (found.sigma + problem.norm)
-    rounding = problem.unit * start * found.inverse_norm / max(norm, math.ulp(0))
+    norm, start = psi.value.norm(), c * (found.sigma + prepared.norm)
+    rounding = prepared.unit * start * found.inverse_norm / max(norm, math.ulp(0))
     psi = replace(psi, noise=psi.noise + rounding)
-    if c * found.inverse_norm > 4 * norm and "phi" in state:
+    if c * found.inverse_norm > _MOST_CANCELLATION * norm and phi is not None:
         # X₀⁻¹ is large, as it is for a very non-normal A.
         kind = f"{found.kind}, corrected on φ"
-        return replace(found, kind=kind, psi=_corrected(state["phi"], psi, problem.unit))
+        return replace(found, kind=kind, psi=_corrected(phi, psi, prepared.unit))
     return replace(found, psi=psi)
 
 
 def _corrected(phi: M, psi: Inverse[M], unit: float) -> Inverse[M]:
     """Go on with Newton–Schulz on φ itself, and return the better of the two inverses."""
-    start = psi.value if psi.noise < 1e-3 else diagonal_start(phi)
+    start = psi.value if psi.noise < _USABLE_NOISE else diagonal_start(phi)
     try:
-        direct = invert(phi, start, Pace(unit=unit))
+        direct = invert(phi, start, stop=StoppingRule(unit))
     except NotConvergedError:
         return psi
     return min(direct, psi, key=lambda found: found.noise)
-
-
-def _residual(phis: Phis[M], ell: int) -> State:
-    """Return R, and φ_ℓ too unless R clearly contracts. The chain can then be freed."""
-    c = math.factorial(ell - 1)
-    R = phis.mix({ell - 1: c, ell: -c * ell})
-    plain = R.dense()
-    norm = plain.norm()
-    if norm == math.inf:
-        raise ExpOverflowError
-    if norm < 0.5 or (norm < 4 and PowerNorms.of(plain, norm)[8] < -8):
-        return {"residual": R}
-    return {"residual": R, "phi": phis.mix({ell: 1})}
 
 
 def _real_eigenvalue_bound(phi: DistMatrix, ell: int) -> int:

@@ -12,8 +12,8 @@ from fractions import Fraction
 import numpy as np
 
 from psimpi.dense.doubling import double
-from psimpi.dense.journal import Journal
-from psimpi.dense.prepared import Problem
+from psimpi.dense.failures import GrowthError
+from psimpi.dense.prepared import PreparedMatrix
 from psimpi.dense.seed import Weights
 from psimpi.dense.task import Level
 from psimpi.distributed.algebra import Algebra, I, Scalar, combine
@@ -23,7 +23,16 @@ from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.probes import probes
 from psimpi.distributed.shifted import Shifted
 
+# Accuracy.
 _MOST_GROWTH = 8.0  # of ‖φ_0‖; more would magnify the error of the factors
+_LEAST_TOLERANCE = 2.0**-60  # factors are good to rounding only; a balanced A may ask for more
+
+# Speed. Factors of rank r cost about 6r/n products. The shares are limits on r/n.
+_LEAST_TILES = 0.02  # a φ_0 with fewer nonzero tiles is a narrow band, and so of full rank
+_SHARE_PER_PRODUCT = 1 / 2  # for each product that the next full level would cost
+_SHARE_FOR_PASSES = 1 / 32  # for that level's passes over memory, however banded it is
+_SHARE_PER_DOUBLING = 1 / 8  # for each doubling that the factors would replace
+_LARGEST_SHARE = 1 / 6  # the factors then cost one full product
 
 
 @dataclass(frozen=True)
@@ -33,8 +42,7 @@ class LowRankChain:
     phis: Sequence[DistMatrix]
     factors: Factors
     qs: Sequence[Shifted]
-    doublings: int
-    grew: bool
+    levels: Sequence[Level]  # one for each doubling on the factors
 
     def exp_factors(self) -> list[DistMatrix]:
         """Return three thin matrices whose product is exp(A)."""
@@ -46,7 +54,7 @@ class LowRankChain:
         thin = (weights.get(0, 0) * self.qs[0].rest) @ V
         full: list[tuple[Scalar, DistMatrix]] = [(0, self.phis[0])]
         for i in range(1, max(weights) + 1):
-            shrink = Fraction(1, 2 ** (self.doublings * (i - 1)))
+            shrink = Fraction(1, 2 ** (len(self.levels) * (i - 1)))
             q = combine([(w * shrink, self.qs[j - i + 1]) for j, w in weights.items() if j >= i])
             full.append((q.shift, self.phis[i]))
             thin = (q.rest @ V).times(self.phis[i], onto=thin)
@@ -54,21 +62,26 @@ class LowRankChain:
 
 
 def low_rank_chain(
-    phis: Sequence[Algebra], doublings: int, problem: Problem, journal: Journal
+    phis: Sequence[Algebra], doublings: int, prepared: PreparedMatrix, last: Level, tiles: float
 ) -> LowRankChain | None:
-    """Take the remaining doublings on factors of φ_0, if that is cheaper. Collective."""
-    if not problem.shortcuts or problem.tolerance < 2.0**-60:
-        return None  # factors are good to rounding only, and unbalancing would magnify that
+    """Take the remaining doublings on factors of φ_0 if that is cheaper, or return None.
+
+    `last` is the level of `phis`, and `tiles` the share of φ_0's tiles that are not zero.
+    Raises GrowthError if exp grows too much for the factors. Collective.
+    """
+    if not prepared.shortcuts or prepared.tolerance < _LEAST_TOLERANCE:
+        return None
     full = [phi.dense() for phi in phis]
-    E, start = full[0], journal.levels[-1].exp_norm or 0.0
-    n = E.shape[0]
-    # Factors of rank r cost about 6r/n products, and a banded level less than one. Each rank
-    # holds one r×r matrix whole, which must stay small beside its share.
-    level_cost = len(phis) * journal.notes["tiles"] ** 2
-    most = int(n * min(level_cost / 2 + 1 / 32, doublings / 8, 1 / 6, E.grid.size**-0.5))
+    E, n = full[0], full[0].shape[0]
+    share = min(
+        len(phis) * tiles**2 * _SHARE_PER_PRODUCT + _SHARE_FOR_PASSES,
+        doublings * _SHARE_PER_DOUBLING,
+        _LARGEST_SHARE,
+        E.grid.size**-0.5,  # each process holds a whole r×r matrix, no larger than its part of A
+    )
     # Factors cannot keep a triangular matrix's exact diagonal, so it waits for φ_0 to vanish.
-    stiff = journal.notes["tiles"] > 0.02 and not problem.triangular and start < _MOST_GROWTH
-    factors = compress([E], problem.tolerance, most if stiff else 0)
+    suits = tiles > _LEAST_TILES and not prepared.triangular and (last.exp_norm or 0) < _MOST_GROWTH
+    factors = compress([E], prepared.tolerance, int(n * share) if suits else 0)
     if factors is None:
         return None
 
@@ -78,14 +91,13 @@ def low_rank_chain(
     qs = [Shifted(0, zero + I, core)]
     qs += [Shifted(int(j == 1), zero, core) for j in range(1, len(phis))]
     images = V.apply(probes(n))
-    norm = 0.0
-    for turn in range(doublings):
+    levels = []
+    for k in range(doublings):
         double(qs)
-        flush(qs[0].rest, problem.tolerance**2)  # before it turns subnormal
+        flush(qs[0].rest, prepared.tolerance**2)  # before it turns subnormal
         norm = E.grid.max(np.abs(U.apply(qs[0].rest.apply(images))).max())
         if not norm < _MOST_GROWTH:
-            break
-        dropped = 0.0 if turn else factors.error
-        level = Level(len(journal.levels), "low rank", norm, dropped=dropped, rank=factors.rank)
-        journal.levels.append(level)
-    return LowRankChain(full, factors, qs, doublings, grew=not norm < _MOST_GROWTH)
+            raise GrowthError
+        level, dropped = last.level + 1 + k, 0.0 if k else factors.error
+        levels.append(Level(level, "low rank", norm, dropped=dropped, rank=factors.rank))
+    return LowRankChain(full, factors, qs, levels)

@@ -1,84 +1,96 @@
-"""What the default method measures in a matrix, and the similarity that it works under."""
+"""The matrix that the default method works on: the user's, reordered and balanced."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from psimpi.array_types import Array, Sparse
-from psimpi.dense.journal import Journal
-from psimpi.dense.newton import UNIT
+from psimpi.array_types import UNIT_ROUNDOFF, Sparse
+from psimpi.dense.task import Task
 from psimpi.distributed.entries import is_triangular, rescaled
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.redistribute import permuted
-from psimpi.distributed.sparse import narrowing_order, replicated_sparse
-from psimpi.operators.balancing import balancing
+from psimpi.distributed.sparse import replicated_sparse
+from psimpi.operators.structure import Structure
 
-SHORTCUTS_FROM = 64  # below this order the bookkeeping costs more than the products
+# Accuracy.
+_TRUNCATION = 1 / 4  # of the unit roundoff, so that what is left out stays below rounding
+_RESIDUAL = 32  # times that: about the rounding in a computed residual I − MX
+_LARGEST_SPREAD = 1e100  # keeps the tolerance, and its square, from underflowing
+
+# Speed.
+_SHORTCUTS_FROM = 64  # below this order the bookkeeping costs more than the products
+
+
+def takes_shortcuts(task: Task, n: int) -> bool:
+    """Say whether the first pass on a matrix of order n may take shortcuts.
+
+    They bound the absolute error, but exp needs a small relative error even when it is tiny.
+    """
+    return task.shortcuts and task.ell > 0 and n >= _SHORTCUTS_FROM
+
+
+def spread_of(structure: Structure) -> float:
+    """Return cond(D), the most by which undoing the balancing D can magnify an error."""
+    return 1.0 if structure.exponents is None else 2.0 ** int(np.ptp(structure.exponents))
+
+
+def tolerance_for(structure: Structure, unit: float = UNIT_ROUNDOFF) -> float:
+    """Return the absolute error that a truncated series or a shortcut may make."""
+    return _TRUNCATION * unit / min(spread_of(structure), _LARGEST_SPREAD)
 
 
 @dataclass(frozen=True)
-class Problem:
-    """A = D⁻¹·Pᵀ·(the user's matrix)·P·D, with an order P that narrows its band and a balancing D.
+class PreparedMatrix:
+    """A = D⁻¹·Pᵀ·(the user's matrix)·P·D, with the order P and the balancing D of `frame`.
 
-    Both are exact, and so is undoing them.
+    Both are exact, and so is undoing them. `shortcuts` and the unit roundoff are those of a pass.
     """
 
     A: DistMatrix
     sparse: Sparse | None
     norm: float
     triangular: bool
-    order: Array | None
-    exponents: Array | None
+    frame: Structure
     shortcuts: bool
-    unit: float = UNIT
+    unit: float = UNIT_ROUNDOFF
 
     @property
     def spread(self) -> float:
-        """cond(D), the most by which undoing the balancing can magnify an error."""
-        return 1.0 if self.exponents is None else 2.0 ** int(np.ptp(self.exponents))
+        """cond(D)."""
+        return spread_of(self.frame)
 
     @property
     def tolerance(self) -> float:
-        """What a series or a shortcut may leave out, beside the identity."""
-        return self.unit / (4 * min(self.spread, 1e100))
+        """The absolute error that a truncated series or a shortcut may make."""
+        return tolerance_for(self.frame, self.unit)
 
     @property
-    def growth(self) -> float:
-        """The logarithmic ∞-norm: ‖exp(A)‖ ≤ exp(growth). Collective."""
+    def residual_tolerance(self) -> float:
+        """The residual at which Newton–Schulz may stop."""
+        return _RESIDUAL * self.tolerance
+
+    def log_norm(self) -> float:
+        """Return the logarithmic ∞-norm μ, for which ‖exp(A)‖ ≤ exp(μ). Collective."""
         diagonal = self.A.diagonal()
         return self.A.grid.max((self.A.abs_sums(1) - np.abs(diagonal) + diagonal.real).max())
 
     def undo(self, X: DistMatrix) -> DistMatrix:
         """Turn a function of A into that function of the user's matrix. Collective."""
-        if self.exponents is not None:
-            X = rescaled(X, self.exponents, -self.exponents)
-        return X if self.order is None else permuted(X, np.argsort(self.order))
+        order, exponents = self.frame.order, self.frame.exponents
+        if exponents is not None:
+            X = rescaled(X, exponents, -exponents)
+        return X if order is None else permuted(X, np.argsort(order))
 
 
-def prepare(A: DistMatrix, journal: Journal, *, shortcuts: bool) -> Problem:
-    """Reorder and balance A where that pays, and measure it. Collective."""
-    shortcuts = shortcuts and A.shape[0] >= SHORTCUTS_FROM
-    S = replicated_sparse(A) if shortcuts else None
-    triangular = is_triangular(A)
-
-    def choose() -> dict[str, Any]:
-        order = None if S is None else A.grid.decide(lambda: narrowing_order(S))
-        exponents = balancing(A if S is None else S, A.grid)
-        if order is not None and exponents is not None:
-            exponents = exponents[order]
-        pairs = ("order", order), ("exponents", exponents)
-        return {name: None if value is None else value.tolist() for name, value in pairs}
-
-    frame = journal.recall("frame", choose)
-    order, exponents = (
-        None if frame[name] is None else np.array(frame[name], np.int32)
-        for name in ("order", "exponents")
-    )
-    if order is not None:
-        A = permuted(A, order)
-    if exponents is not None:
-        A = rescaled(A, -exponents, exponents)
-    if S is not None and (order is not None or exponents is not None):
+def prepare(
+    A: DistMatrix, structure: Structure, saved: Structure | None = None, *, shortcuts: bool
+) -> PreparedMatrix:
+    """Reorder and balance A as `structure` says, or as the `saved` frame does. Collective."""
+    frame, triangular, S = saved or structure, is_triangular(A), structure.sparse
+    if frame.order is not None:
+        A = permuted(A, frame.order)
+    if frame.exponents is not None:
+        A = rescaled(A, -frame.exponents, frame.exponents)
+    if saved is not None and S is not None:
         S = replicated_sparse(A)
-    return Problem(A, S, A.norm(), triangular, order, exponents, shortcuts)
+    return PreparedMatrix(A, S, A.norm(), triangular, frame, shortcuts)

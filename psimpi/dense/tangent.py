@@ -10,8 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psimpi.array_types import Array
-from psimpi.dense.newton import UNIT
+from psimpi.array_types import UNIT_ROUNDOFF, Array
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.probes import probes
 
@@ -29,8 +28,8 @@ class Tangent:
         """Measure the seeds against Taylor's series. Collective."""
         v = probes(B.shape[0])[:, 1]
         errors = np.column_stack([phi.apply(v) for phi in phis])
-        # Rounding may cancel by luck; its usual size is added, along every mode.
-        floor, power = UNIT * errors, v
+        # The measured error may be small by chance, so one rounding error is added to it.
+        floor, power = UNIT_ROUNDOFF * errors, v
         for k in range(_TERMS):
             errors -= np.outer(power, [1 / math.factorial(j + k) for j in range(len(phis))])
             power = B.apply(power)

@@ -1,0 +1,29 @@
+"""The ways in which a pass over the matrix can fail. Each is raised on all ranks at once."""
+
+import math
+
+from psimpi.distributed.algebra import Algebra
+from psimpi.errors import NumericalError
+
+
+class NotConvergedError(NumericalError):
+    """The iteration diverged or stalled: the start was too poor, or the matrix is singular."""
+
+    def __init__(self, message: str = "the Newton–Schulz iteration did not converge") -> None:
+        super().__init__(message)
+
+
+class GrowthError(Exception):
+    """exp grew so much that what the shortcuts dropped may matter. Repeat without them."""
+
+
+class ExpOverflowError(NumericalError):
+    """The exponential passed the largest double."""
+
+
+def finite_norm(X: Algebra) -> float:
+    """Return ‖X‖∞, or raise ExpOverflowError if X has overflowed. Collective."""
+    norm = X.norm()
+    if norm == math.inf:
+        raise ExpOverflowError
+    return norm

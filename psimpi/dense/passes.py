@@ -1,0 +1,67 @@
+"""One pass of the default method: a plan, a squaring chain and, for ψ, one inversion."""
+
+import math
+from functools import partial
+
+from psimpi.array_types import UNIT_ROUNDOFF
+from psimpi.dense.chain import squaring_chain
+from psimpi.dense.estimate import Approximation, phi_error
+from psimpi.dense.failures import finite_norm
+from psimpi.dense.journal import Journal
+from psimpi.dense.linear import psi_from_linear_start
+from psimpi.dense.prepared import PreparedMatrix
+from psimpi.dense.rational import psi_from_rational_start
+from psimpi.dense.seed_plan import SeedPlan, make_plan
+from psimpi.dense.task import Task
+from psimpi.distributed.algebra import M
+from psimpi.distributed.extended import Extended
+
+
+def chain_pass(
+    prepared: PreparedMatrix, task: Task, journal: Journal, plan: SeedPlan | None = None
+) -> Approximation:
+    """Run the whole chain in double precision, by `plan` if it is known already. Collective."""
+    form = prepared.sparse if prepared.shortcuts and prepared.sparse is not None else prepared.A
+    plan = journal.state.plan or plan
+    plan = plan or make_plan(form, prepared.A.grid, task.ell, prepared.tolerance)
+    return _whole_chain(prepared.A, prepared, task, plan, journal)
+
+
+def extended_pass(
+    prepared: PreparedMatrix, task: Task, journal: Journal, extra: int
+) -> Approximation:
+    """Run the whole chain in double-double arithmetic, with `extra` more doublings. Collective."""
+    plan = journal.state.plan or make_plan(
+        prepared.A, prepared.A.grid, task.ell, prepared.tolerance, exact=True, extra=extra
+    )
+    return _whole_chain(Extended.of(prepared.A), prepared, task, plan, journal)
+
+
+def rational_pass(
+    prepared: PreparedMatrix, task: Task, journal: Journal, plan: SeedPlan, *, exp_vanishes: bool
+) -> Approximation:
+    """Compute ψ from the rational start. `plan` is for the chain of exp alone. Collective."""
+    plan = journal.state.plan or plan
+    _announce(plan, task, journal, rational=True)
+    chain = (
+        None if exp_vanishes else partial(squaring_chain, prepared.A, prepared, 0, plan, journal)
+    )
+    return psi_from_rational_start(prepared, task.ell, plan.scaling, chain, journal)
+
+
+def _whole_chain(
+    A: M, prepared: PreparedMatrix, task: Task, plan: SeedPlan, journal: Journal
+) -> Approximation:
+    _announce(plan, task, journal, rational=False)
+    chain = partial(squaring_chain, A, prepared, task.ell, plan, journal)
+    if task.function == "psi":
+        return psi_from_linear_start(A, prepared, task.ell, plan.scaling, chain, journal)
+    value = chain().mix({task.ell: 1}).dense()
+    rounding = UNIT_ROUNDOFF * finite_norm(value) * math.sqrt(plan.scaling + plan.degree)
+    error = phi_error(journal.levels, plan.scaling, prepared.norm, task.ell)
+    return Approximation(value, error + rounding)
+
+
+def _announce(plan: SeedPlan, task: Task, journal: Journal, *, rational: bool) -> None:
+    journal.state.plan, journal.state.scaling, journal.state.rational = plan, plan.scaling, rational
+    journal.total = plan.scaling + 1 + (task.function == "psi")
