@@ -6,7 +6,7 @@ import time
 from collections.abc import Sequence
 
 from psimpi.cli import console, signals
-from psimpi.cli.arguments import Answer, Check, parse
+from psimpi.cli.arguments import Check, InfoText, parse
 from psimpi.cli.launcher import Launch, start_mpi
 from psimpi.errors import PsimpiError
 
@@ -19,26 +19,26 @@ def main(argv: Sequence[str] | None = None) -> int:
     console.tolerate_any_encoding()
     try:
         arguments = parse(argv)
-        if isinstance(arguments, Answer):
+        if isinstance(arguments, InfoText):
             console.Console(speaks=launch.rank == 0).say(arguments.text)
             return 0
         world = start_mpi(launch)
     except PsimpiError as error:
         return launch.refuse(error)
 
-    # These need MPI, which --help and the refusals above do without.
+    # Imported late: these need MPI, and --help and the errors above must work without it.
     from psimpi.cli.exits import exit_code_of
     from psimpi.cli.threads import match_threads
 
     def work() -> None:
         warnings = match_threads(world)
-        # Only now, so that BLAS does not start a thread for every core on every rank.
+        # Imported after the threads are set, so that BLAS does not start one a core on each rank.
         from psimpi.cli.check import check
         from psimpi.cli.dry_run import dry_run
         from psimpi.cli.job import run_job
 
         if isinstance(arguments, Check) or arguments.dry_run:
-            signals.release()  # there is nothing to save
+            signals.release()  # no checkpoint to write, so a signal may stop the process at once
         if isinstance(arguments, Check):
             check(world, warnings)
         elif arguments.dry_run:

@@ -53,7 +53,7 @@ def messages(tmp_path_factory):
     done = run_python(None, "-m", "mypy", *options, "user.py", cwd=directory, env=sources)
     assert done.returncode == 1, done.stdout + done.stderr
     found = {line: [] for line in LINES}
-    for number, severity, text in re.findall(r"^user\.py:(\d+): (\w+): (.*)", done.stdout, re.M):
+    for number, severity, text in re.findall(r"(?m)^user\.py:(\d+): (\w+): (.*)", done.stdout):
         found[LINES[int(number) - 1]].append((severity, text))
     return found
 

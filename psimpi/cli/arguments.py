@@ -30,7 +30,7 @@ psimpi --example shows the keys, and docs/config.md explains them."""
 
 @dataclass(frozen=True)
 class Arguments:
-    """A run that was asked for."""
+    """The arguments of a run or a dry run."""
 
     config: str
     overrides: tuple[str, ...]
@@ -40,25 +40,25 @@ class Arguments:
 
 
 class Check:
-    """The self-test was asked for."""
+    """The request for the self-test, `--check`."""
 
 
 @dataclass(frozen=True)
-class Answer:
-    """Text that was asked for instead of a run."""
+class InfoText:
+    """What `--help`, `--version` or `--example` prints instead of a run."""
 
     text: str
 
 
 class Parser(argparse.ArgumentParser):
-    """A parser whose failures are ordinary bad input."""
+    """An argument parser that reports mistakes as InputError."""
 
     def error(self, message: str) -> NoReturn:
         """Raise InputError, where argparse would print and exit."""
         raise InputError(f"{message}; the usage is {self.usage} (see --help)")
 
 
-def parse(argv: Sequence[str] | None) -> Arguments | Check | Answer:
+def parse(argv: Sequence[str] | None) -> Arguments | Check | InfoText:
     """Return what the command line asks for, or raise InputError."""
     parser = Parser(
         prog="psimpi",
@@ -86,11 +86,11 @@ def parse(argv: Sequence[str] | None) -> Arguments | Check | Answer:
     parser.add_argument("--ranks-per-node", type=int, metavar="K", help="with K on each node")
     given = parser.parse_intermixed_args(argv)
     if given.help:
-        return Answer(parser.format_help().rstrip())
+        return InfoText(parser.format_help().rstrip())
     if given.version:
-        return Answer(f"psimpi {__version__}")
+        return InfoText(f"psimpi {__version__}")
     if given.example:
-        return Answer(files("psimpi.cli").joinpath("example.yaml").read_text("utf-8").rstrip())
+        return InfoText(files("psimpi.cli").joinpath("example.yaml").read_text("utf-8").rstrip())
     if given.check:
         if given.config is not None:
             parser.error("--check takes no config; --dry-run checks one")

@@ -1,4 +1,4 @@
-"""`--check`: what this install runs on, and whether it computes the right thing."""
+"""`--check`: list the libraries in use, and run a self-test."""
 
 import platform
 
@@ -15,7 +15,7 @@ from psimpi.distributed.grid import Grid
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import NumericalError
 
-_ORDER = 200  # enough for the sparse seed and the low-rank levels
+_ORDER = 200  # large enough to exercise the sparse polynomial and the low-rank doublings
 _TOLERANCE = 1e-13
 
 

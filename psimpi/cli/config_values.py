@@ -1,6 +1,6 @@
-"""The kinds of value in a config, each read from its YAML text.
+"""Validators that convert the YAML text of a config's values.
 
-A check raises ValueError with the rest of a sentence that starts with the key.
+Each raises a ValueError whose message reads as a sentence once the key is put in front.
 """
 
 import difflib
@@ -14,9 +14,9 @@ from pydantic import BeforeValidator
 
 # YAML 1.2's numbers, with the underscores that 1.1 allowed.
 _DECIMAL = re.compile(r"[-+]?(\d[\d_]*(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
-_BASED = re.compile(r"0x[0-9a-fA-F]+|0o[0-7]+")
+_HEX_OR_OCTAL = re.compile(r"0x[0-9a-fA-F]+|0o[0-7]+")
 _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-# Above this a float no longer tells whole numbers apart.
+# Above this a float cannot represent every integer.
 _LARGEST_WHOLE = 2**53
 
 
@@ -38,7 +38,7 @@ def _number(value: Any) -> float:
     text = str(value).strip().replace("\N{MINUS SIGN}", "-") if _is_scalar(value) else ""
     if len(text) > 100:
         return math.nan
-    if _BASED.fullmatch(text):
+    if _HEX_OR_OCTAL.fullmatch(text):
         return float(int(text, 0))
     return float(text.replace("_", "")) if _DECIMAL.fullmatch(text) else math.nan
 
@@ -62,7 +62,7 @@ def whole(low: int, high: int = _LARGEST_WHOLE) -> BeforeValidator:
 
 
 def real(need: str, above: float = -math.inf, below: float = math.inf) -> BeforeValidator:
-    """A number strictly between `above` and `below`, which `need` puts in words."""
+    """A number strictly between `above` and `below`, which `need` describes for the message."""
 
     def check(value: Any) -> float:
         number = _number(value)

@@ -1,4 +1,4 @@
-"""The program's voice. News goes to stdout; stderr is kept for warnings and the one failure."""
+"""The program's output: progress goes to stdout, and warnings and errors to stderr."""
 
 import io
 import os
@@ -15,7 +15,7 @@ class Console:
     speaks: bool
 
     def say(self, line: str) -> None:
-        """Print a line of news."""
+        """Print a line on stdout."""
         self.write(line + "\n")
 
     def warn(self, sentence: str) -> None:
@@ -23,7 +23,7 @@ class Console:
         self._emit(sys.stderr, f"psimpi: warning: {sentence}\n")
 
     def fail(self, message: str) -> None:
-        """Print why the run ends."""
+        """Print the error that ends the run."""
         self._emit(sys.stderr, f"psimpi: error: {message}\n")
 
     def write(self, text: str) -> None:
@@ -37,8 +37,8 @@ class Console:
             stream.write(text)
             stream.flush()
         except OSError:
-            # A reader that has left (`| head`) or a full log is no reason to lose the result.
-            # What is still buffered must go somewhere, or Python fails on it at exit.
+            # A closed pipe (`| head`) or a full disk under the log must not end the run.
+            # Redirect to the null device, or Python fails to flush the buffer at exit.
             with Path(os.devnull).open("wb") as sink:
                 os.dup2(sink.fileno(), stream.fileno())
 

@@ -15,49 +15,49 @@ from psimpi.errors import InputError, PsimpiError
 _EXIT_UNEXPECTED = 1
 _EXIT_INTERRUPTED = 130  # the shells' code for SIGINT
 
-# Ranks meet an agreed failure together, but rank 0 may first have a large file to remove.
+# How long to wait for all ranks to raise the same error. Rank 0 may first remove a large file.
 _SECONDS_TO_MEET = 30.0
-# An abort also ends the launcher's forwarding of what was just printed.
+# Time for the launcher to forward the message, which an immediate abort would cut off.
 _SECONDS_TO_FORWARD = 0.25
 
 
 def exit_code_of(work: Callable[[], None], world: MPI.Intracomm) -> int:
-    """Run `work` and return the exit code, or abort the job if the ranks part ways. Collective."""
+    """Run `work` and return the exit code, or abort if only some ranks fail. Collective."""
     # A communicator of its own, where no collective that `work` left unfinished can match.
     comm = world.Dup()
     try:
         work()
         code = 0
     except PsimpiError as error:
-        code = _end_together(comm, str(error), error.exit_code)
+        code = _fail_on_all_ranks(comm, str(error), error.exit_code)
     except MemoryError as error:
         message = (
             f"rank {comm.rank} ran out of memory ({str(error) or 'an allocation failed'}); "
             "use more nodes, or raise the memory limit"
         )
-        code = _end_alone(comm, message, InputError.exit_code)
+        code = _fail_on_this_rank(comm, message, InputError.exit_code)
     except KeyboardInterrupt:
-        code = _end_alone(comm, "interrupted", _EXIT_INTERRUPTED)
+        code = _fail_on_this_rank(comm, "interrupted", _EXIT_INTERRUPTED)
     except Exception:  # noqa: BLE001 (the other ranks would wait for this one for ever)
         message = f"rank {comm.rank} met a bug in psimpi:\n{traceback.format_exc().rstrip()}"
-        code = _end_alone(comm, message, _EXIT_UNEXPECTED)
+        code = _fail_on_this_rank(comm, message, _EXIT_UNEXPECTED)
     comm.Free()
     return code
 
 
-def _end_together(comm: MPI.Intracomm, message: str, code: int) -> int:
-    """Let rank 0 speak for all, or end alone if the others do not come. Collective."""
+def _fail_on_all_ranks(comm: MPI.Intracomm, message: str, code: int) -> int:
+    """Print the error once, from rank 0, or abort if not all ranks arrive. Collective."""
     if not all_arrive(comm, _SECONDS_TO_MEET):
-        return _end_alone(comm, message, code)
+        return _fail_on_this_rank(comm, message, code)
     Console(speaks=comm.rank == 0).fail(message)
     comm.Barrier()  # the launcher may kill rank 0 as soon as another rank has left
     return code
 
 
-def _end_alone(comm: MPI.Intracomm, message: str, code: int) -> int:
+def _fail_on_this_rank(comm: MPI.Intracomm, message: str, code: int) -> int:
     signals.restore()  # another rank's abort may come as SIGTERM
-    # Others may have failed alike, and cannot be asked. Higher ranks wait longer, so that the
-    # lowest has spoken and ended the job before they repeat it.
+    # Other ranks may have the same error, but we cannot communicate. Higher ranks wait longer,
+    # so that the lowest prints it and aborts the job before they repeat it.
     time.sleep(math.log2(1 + comm.rank))
     Console(speaks=True).fail(message)
     if comm.size > 1:

@@ -1,4 +1,4 @@
-"""What the launcher says of this process, and whether the MPI library agrees."""
+"""Detect the launcher (mpiexec or srun), start MPI, and check that the two match."""
 
 import os
 import time
@@ -30,8 +30,8 @@ _LAUNCHERS = (
     ("srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID", "SLURM_LOCALID"),
 )
 
-# Launchers kill every process once one has failed, so those with nothing to say linger.
-_SECONDS_FOR_THE_SPEAKER = 1.0
+# Launchers kill every process once one has failed, so the others wait for the one that prints.
+_SECONDS_TO_PRINT = 1.0
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Launch:
     @classmethod
     def from_environment(cls, environment: Mapping[str, str]) -> "Launch":
         """Read the launcher's variables."""
-        if _runs_alone_in_a_step(environment):
+        if _inherits_interactive_step(environment):
             environment = {k: v for k, v in environment.items() if k != "SLURM_STEP_NUM_TASKS"}
         for name, *variables in _LAUNCHERS:
             size, rank, local = (environment.get(variable, "") for variable in variables)
@@ -58,20 +58,20 @@ class Launch:
     def refuse(self, error: PsimpiError) -> int:
         """Report a failure to start, and return its exit code.
 
-        The processes cannot confer, and a library may be missing on some nodes only, so one
-        process on each node speaks.
+        Without MPI the processes cannot communicate, and a library may be missing on some nodes
+        only, so one process on each node prints the error.
         """
         Console(speaks=self.first_on_node).fail(str(error))
         if not self.first_on_node:
-            time.sleep(_SECONDS_FOR_THE_SPEAKER)
+            time.sleep(_SECONDS_TO_PRINT)
         return error.exit_code
 
 
-def _runs_alone_in_a_step(environment: Mapping[str, str]) -> bool:
+def _inherits_interactive_step(environment: Mapping[str, str]) -> bool:
     """Say whether the step's variables are those of an `srun --pty` shell, and not our own.
 
-    All that starts from that shell inherits them, further steps and batch jobs too. Only the
-    process that SLURM started last tells these apart: the shell alone has a terminal.
+    Every process started from that shell inherits them, even further steps and batch jobs. So
+    look at the task that SLURM started (SLURM_TASK_PID): only the shell has a terminal.
     """
     if "SLURM_PTY_PORT" not in environment or environment.get("SLURM_PROCID", "0") != "0":
         return False
@@ -84,7 +84,7 @@ def _runs_alone_in_a_step(environment: Mapping[str, str]) -> bool:
 
 
 def start_mpi(launch: Launch) -> "MPI.Intracomm":
-    """Return MPI's world, started. Raises InputError if MPI is missing or foreign. Collective."""
+    """Return MPI's world, started. Raises InputError if it is missing or mismatched. Collective."""
     try:
         import mpi4py
 
@@ -94,7 +94,7 @@ def start_mpi(launch: Launch) -> "MPI.Intracomm":
         raise InputError(missing_mpi(error)) from None
 
     vendor, version = MPI.get_vendor()
-    foreign = InputError(
+    mismatch = InputError(
         f"this was started by {launch.name}, which the MPI library that mpi4py loads, {vendor} "
         f"{'.'.join(map(str, version))}, cannot talk to; use that library's own mpiexec, "
         "or srun with an --mpi option that it supports"
@@ -102,14 +102,14 @@ def start_mpi(launch: Launch) -> "MPI.Intracomm":
     # Open MPI's launcher speaks only PMIx, and an MPICH built without it aborts in MPI_Init.
     has_pmix = "pmix" in MPI.Get_library_version().lower()
     if launch.name == _OPEN_MPI and vendor == "MPICH" and not has_pmix:
-        raise foreign
+        raise mismatch
     if not MPI.Is_initialized():
         with warnings.catch_warnings():
-            # mpi4py 4 would say on every rank what the refusal below says once.
+            # mpi4py 4 would warn on every rank of the mismatch that is reported below.
             warnings.filterwarnings("ignore", "suspicious MPI execution environment")
             # Only this thread calls MPI. Asking for more makes the library lock in every call.
             MPI.Init_thread(MPI.THREAD_FUNNELED)
     # Other mismatches are silent: every process takes itself for rank 0 of 1.
     if launch.size > 1 and MPI.COMM_WORLD.size == 1:
-        raise foreign
+        raise mismatch
     return MPI.COMM_WORLD

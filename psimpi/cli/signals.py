@@ -1,4 +1,4 @@
-"""Put off SIGTERM and SIGUSR1 until the run reaches a place where it can stop."""
+"""Defer SIGTERM and SIGUSR1 until the run can write a checkpoint and stop."""
 
 import atexit
 import signal
@@ -9,18 +9,19 @@ from typing import Any
 
 _SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 
-# A process has one handler a signal, so this state is the process's too.
-_earlier: dict[signal.Signals, Any] = {}
+# Signal handlers belong to the whole process, so this state is global.
+_previous_handlers: dict[signal.Signals, Any] = {}
 _caught: list[int] = []
 
 
 @contextmanager
 def deferred() -> Iterator[None]:
-    """Within the block, only take note of the signals. It begins before the config is known."""
+    """Within the block, record the signals for `caught` instead of acting on them."""
     if threading.current_thread() is threading.main_thread():  # no other may set handlers
-        _earlier.update({number: signal.getsignal(number) for number in _SIGNALS})
-        # Once a rank has left with a failure, srun sends the others SIGTERM, and reports a death
-        # by signal in place of any exit code. Python drops its handlers before MPI shuts down.
+        _previous_handlers.update({number: signal.getsignal(number) for number in _SIGNALS})
+        # When one rank exits with an error, srun sends the others SIGTERM, and would report that
+        # signal instead of our exit code. Python removes its handlers before MPI shuts down, so
+        # ignore the signals from then on.
         atexit.unregister(_ignore)
         atexit.register(_ignore)
     claim()
@@ -31,15 +32,15 @@ def deferred() -> Iterator[None]:
 
 
 def claim() -> None:
-    """Answer the signals through `caught`. Call it again after a library may have taken them."""
-    for number in _earlier:
+    """Install the recording handlers. Call it again after a library may have replaced them."""
+    for number in _previous_handlers:
         signal.signal(number, lambda number, _: _caught.append(number))
-        # Not every MPI library repeats a system call that a signal has cut short.
+        # Not every MPI library retries a system call that a signal interrupts.
         signal.siginterrupt(number, False)
 
 
 def release() -> None:
-    """Give the signals their usual effect, and let one that has come already have it now."""
+    """Restore the previous handlers, and raise again the first signal that was recorded."""
     number = caught()
     restore()
     if number:
@@ -47,16 +48,16 @@ def release() -> None:
 
 
 def restore() -> None:
-    """Give the signals their usual effect, and forget any that has come."""
-    while _earlier:
-        number, handler = _earlier.popitem()
+    """Restore the previous handlers, and discard the recorded signals."""
+    while _previous_handlers:
+        number, handler = _previous_handlers.popitem()
         # None stands for a handler that was set outside Python, and cannot be put back.
         signal.signal(number, signal.SIG_DFL if handler is None else handler)
     _caught.clear()
 
 
 def caught() -> int:
-    """Return the first signal that this rank has had, or 0."""
+    """Return the first signal that this rank has received, or 0."""
     return _caught[0] if _caught else 0
 
 

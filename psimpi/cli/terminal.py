@@ -9,8 +9,8 @@ from pathlib import Path
 
 import psutil
 
-_FORWARDERS = ("mpiexec", "mpirun", "hydra_", "orterun", "orted", "prte")
-_USUAL_COLUMNS = 80
+_LAUNCHER_NAMES = ("mpiexec", "mpirun", "hydra_", "orterun", "orted", "prte")
+_DEFAULT_COLUMNS = 80
 
 
 def terminal_columns() -> int | None:
@@ -18,10 +18,10 @@ def terminal_columns() -> int | None:
     if os.environ.get("TERM") == "dumb":
         return None
     try:
-        launcher = _launcher_id()
+        launcher = _launcher_pid()
         if launcher is None:
             return _columns(1)
-        # Without /proc, or where the launcher is on another node, this fails: plain lines do.
+        # This fails without /proc, or if the launcher is on another node; then assume no terminal.
         device = Path(f"/proc/{launcher}/fd/1").readlink()
         if not str(device).startswith(("/dev/pts/", "/dev/tty")):
             return None
@@ -34,11 +34,11 @@ def terminal_columns() -> int | None:
         return None
 
 
-def _launcher_id() -> int | None:
-    """Return the outermost of the nearest unbroken line of launcher processes above this one."""
+def _launcher_pid() -> int | None:
+    """Return the pid of the nearest launcher; of nested ones (mpiexec, proxy), the outermost."""
     found = None
     for parent in psutil.Process().parents():
-        if parent.name().startswith(_FORWARDERS):
+        if parent.name().startswith(_LAUNCHER_NAMES):
             found = parent.pid
         elif found is not None:
             break
@@ -46,4 +46,4 @@ def _launcher_id() -> int | None:
 
 
 def _columns(descriptor: int) -> int:
-    return os.get_terminal_size(descriptor).columns or _USUAL_COLUMNS
+    return os.get_terminal_size(descriptor).columns or _DEFAULT_COLUMNS

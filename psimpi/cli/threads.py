@@ -25,7 +25,7 @@ THREAD_VARIABLES = (
 )
 
 
-class Seat(NamedTuple):
+class CpuResources(NamedTuple):
     """Where a rank may run: the physical cores of its affinity, and its cgroups' CPU quotas."""
 
     cores: frozenset[str]
@@ -34,9 +34,9 @@ class Seat(NamedTuple):
 
 def match_threads(comm: MPI.Intracomm) -> tuple[str, ...]:
     """Set the BLAS threads unless the user has, and return any warning about them. Collective."""
-    node, mine = socket.gethostname(), _own_seat()
-    neighbours = [seat for host, seat in comm.allgather((node, mine)) if host == node]
-    threads = fair_threads(mine, neighbours)
+    node, mine = socket.gethostname(), _own_resources()
+    on_node = [other for host, other in comm.allgather((node, mine)) if host == node]
+    threads = fair_threads(mine, on_node)
     chosen_by_user = any(os.environ.get(name) for name in THREAD_VARIABLES)
     if not chosen_by_user:
         # For libraries not loaded yet (PETSc's BLAS), and those beyond threadpoolctl (Accelerate).
@@ -58,21 +58,21 @@ def match_threads(comm: MPI.Intracomm) -> tuple[str, ...]:
     return (warning,)
 
 
-def fair_threads(mine: Seat, neighbours: Sequence[Seat]) -> int:
-    """Return a rank's share of its cores and quotas, at least 1. `neighbours` includes `mine`."""
-    users = Counter(core for seat in neighbours for core in seat.cores)
+def fair_threads(mine: CpuResources, on_node: Sequence[CpuResources]) -> int:
+    """Return a rank's share of its cores and quotas, at least 1. `on_node` includes `mine`."""
+    users = Counter(core for other in on_node for core in other.cores)
     shares: list[Fraction | float] = [sum(Fraction(1, users[core]) for core in mine.cores)]
     for group, quota in mine.quotas.items():
-        shares.append(quota / sum(group in seat.quotas for seat in neighbours))
+        shares.append(quota / sum(group in other.quotas for other in on_node))
     return max(math.floor(min(shares)), 1)
 
 
-def _own_seat() -> Seat:
+def _own_resources() -> CpuResources:
     if hasattr(os, "sched_getaffinity"):
         cores = frozenset(map(_core_of, os.sched_getaffinity(0)))
     else:
         cores = frozenset(map(str, range(psutil.cpu_count(logical=False) or 1)))
-    return Seat(cores, cgroups.cpu_quotas())
+    return CpuResources(cores, cgroups.cpu_quotas())
 
 
 def _core_of(cpu: int) -> str:

@@ -1,4 +1,4 @@
-"""The interface that the methods are written against, and the operators that follow from it."""
+"""The matrix interface that the dense algorithms use, and the arithmetic derived from it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -27,11 +27,11 @@ class Algebra(ABC):
 
     @abstractmethod
     def times(self: M, other: M, *, onto: M | None = None, rough: bool = False) -> M:
-        """Return onto + self·other, using up `onto`. If `rough`, single precision will do."""
+        """Return onto + self·other; `onto` may be overwritten. `rough` allows single precision."""
 
     @abstractmethod
     def dense(self) -> "DistMatrix":
-        """Return the nearest plain matrix, to be measured and not changed."""
+        """Return the value as a DistMatrix, which may share memory and must not be changed."""
 
     def norm(self) -> float:
         """Return the ∞-norm, or a close upper bound."""

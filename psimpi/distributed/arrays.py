@@ -1,4 +1,4 @@
-"""Whatever a caller passes as a matrix, as float64 or complex128."""
+"""Convert the caller's arrays and sparse matrices to float64 or complex128."""
 
 from numbers import Number
 from typing import Any
@@ -45,7 +45,7 @@ def as_matrix(a: Any, name: str = "the matrix", *, copy: bool = False) -> Any:
         return matrix.copy() if copy else matrix
     if a.format == "csr" and a.dtype in (float, complex) and a.has_canonical_format:
         return sparse.csr_array(a, copy=copy)
-    # Widen first: repeated entries of a small integer type would wrap round as they are added.
+    # Convert first: summing duplicate entries could overflow a small integer type.
     entries = a.tocoo(copy=True)
     values = as_numbers(entries.data, name)
     return sparse.csr_array((values, (entries.row, entries.col)), shape=a.shape)

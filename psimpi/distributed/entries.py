@@ -1,4 +1,4 @@
-"""Questions about single entries of a distributed matrix, and changes to them."""
+"""Entrywise tests and updates of a distributed matrix."""
 
 import numpy as np
 
@@ -39,19 +39,19 @@ def set_diagonal(matrix: DistMatrix, values: Array) -> None:
 
 
 def rescaled(matrix: DistMatrix, rows: Array, cols: Array) -> DistMatrix:
-    """Return the matrix with entry (i, j) times 2^(rows[i] + cols[j]), which rounds nothing."""
+    """Return the matrix with entry (i, j) times 2^(rows[i] + cols[j]), without rounding."""
     result = matrix.like(matrix.local.copy())
-    across = np.repeat(cols[matrix.cols], matrix.dtype.itemsize // 8)
+    col_exponents = np.repeat(cols[matrix.cols], matrix.dtype.itemsize // 8)
     for slab in result.slabs():
         parts = result.local[slab].view(float)
-        np.ldexp(parts, across + rows[matrix.rows[slab], None], out=parts)
+        np.ldexp(parts, col_exponents + rows[matrix.rows[slab], None], out=parts)
     return result
 
 
 def flush(matrix: DistMatrix, threshold: float) -> tuple[float, float]:
     """Zero the entries below `threshold`, in place, so that products can skip whole tiles.
 
-    Return the ∞-norm and the share of tiles in use, which the same pass gives. Collective.
+    Return the ∞-norm and the fraction of non-zero tiles, as they were before. Collective.
     """
     grid, block, local = matrix.grid, matrix.block, matrix.local
     table = occupancy(matrix)

@@ -1,4 +1,4 @@
-"""Double-double matrices, multiplied by ordinary SUMMA on slices that cannot round.
+"""Double-double matrices, multiplied by ordinary SUMMA on slices whose products are exact.
 
 The splitting is that of Ozaki, Ogita, Oishi and Rump. Six products give about 95 bits.
 """
@@ -15,12 +15,12 @@ from psimpi.distributed.algebra import Algebra, Scalar
 from psimpi.distributed.entries import rescaled
 from psimpi.distributed.matrix import DistMatrix
 
-_HEAD = np.uint64(0xFFFF_FFFF_F800_0000)  # the sign, the exponent and 26 bits
+_HIGH_BITS = np.uint64(0xFFFF_FFFF_F800_0000)  # the sign, the exponent and 26 bits
 
 
 @dataclass(frozen=True)
 class Extended(Algebra):
-    """The square matrix high + low, with low below high's last digit. Scalars must be real."""
+    """The square matrix high + low, where low is high's rounding error. Scalars must be real."""
 
     high: DistMatrix
     low: DistMatrix
@@ -58,12 +58,14 @@ class Extended(Algebra):
     ) -> "Extended":
         """Return onto + self·other. Collective."""
         del rough
-        # A sum of 2n products of two such integers, or twice that many, fits a double exactly.
+        # With slices of this many bits, a sum of up to 4n products is exact in double precision.
         bits = (51 - self.high.shape[1].bit_length()) // 2
         # Slices are cut relative to a whole row or column, so small entries of a graded matrix
-        # would gain nothing. (A·D)·(D⁻¹·B) with this D evens out the terms of each sum.
-        across, down = self.high.abs_sums(0), other.high.abs_sums(1)
-        inner = np.where((across > 0) & (down > 0), np.frexp(down)[1] - np.frexp(across)[1], 0) // 2
+        # would gain no accuracy. So form (A·D)·(D⁻¹·B), with D = diag(2^inner) chosen to balance
+        # each column of A against the matching row of B.
+        a_sums, b_sums = self.high.abs_sums(0), other.high.abs_sums(1)
+        inner = np.frexp(b_sums)[1] - np.frexp(a_sums)[1]
+        inner = np.where((a_sums > 0) & (b_sums > 0), inner, 0) // 2
         inner = self.high.grid.decide(lambda: inner)
         a1, a2, a3 = self._rescaled(0 * inner, inner)._slices(1, bits)
         other = other._rescaled(-inner, 0 * inner)
@@ -111,8 +113,8 @@ def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
 
 
 def _product_error(a: Array, b: Array, product: Array) -> Array:
-    """Return a·b − product (Dekker). Halving by a mask, unlike his multiplier, cannot overflow."""
-    a_head, b_head = ((x.view(np.uint64) & _HEAD).view(float) for x in (a, b))
+    """Return a·b − product (Dekker). Splitting by a bit mask avoids overflow."""
+    a_head, b_head = ((x.view(np.uint64) & _HIGH_BITS).view(float) for x in (a, b))
     a_tail, b_tail = a - a_head, b - b_head
     error: Array = (a_head * b_head - product) + a_head * b_tail + a_tail * b_head + a_tail * b_tail
     return error

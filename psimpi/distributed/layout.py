@@ -37,10 +37,10 @@ def checked_shape(sides: Sequence[int] | None, ranks: int) -> tuple[int, int]:
 
 
 def default_block(n: int, grid_shape: tuple[int, int]) -> int:
-    """Return a block that deals every process several tiles.
+    """Return a block size that gives every process several tiles.
 
-    SUMMA joins tiles into wide panels, so small tiles cost BLAS nothing. They follow a band
-    more closely; the upper limits only keep the table of tiles small.
+    SUMMA joins tiles into wide panels, so small tiles do not slow BLAS, and they cover a banded
+    matrix with fewer zeros. Large orders get larger tiles only to keep the table of tiles small.
     """
     largest = 128 if n <= 32768 else 256
     share = max(n // (4 * max(grid_shape)), 1)
@@ -75,12 +75,12 @@ def owned(n: int, block: int, part: int, parts: int) -> Array:
 
 
 def even_share(n: int, rank: int, ranks: int) -> range:
-    """Return the consecutive rows that a rank gets when they are dealt evenly."""
+    """Return the consecutive rows that a rank gets when they are split evenly."""
     return range(n * rank // ranks, n * (rank + 1) // ranks)
 
 
 def runs(tiles: Array, block: int, length: int) -> list[slice]:
-    """Return the index ranges, within `length`, of each run of marked tiles."""
+    """Return the index ranges, within `length`, of each run of consecutive True `tiles`."""
     marks = [False, *tiles.tolist(), False]
     edges = [t * block for t in range(len(marks) - 1) if marks[t] != marks[t + 1]]
     return [slice(a, min(b, length)) for a, b in zip(edges[::2], edges[1::2], strict=True)]

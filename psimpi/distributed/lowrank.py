@@ -13,14 +13,14 @@ from psimpi.distributed.algebra import I
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.probes import gaussian
 
-_SPARE = 24  # columns of a sketch beyond the expected rank
-_ROUNDING = 2.0**-49  # what a sketch of a rounded matrix can reach, in the Frobenius norm
-_GRAM_FLOOR = 2.0**-50  # eigenvalues of a Gram matrix below this share are noise
+_OVERSAMPLING = 24  # columns of a sketch beyond the expected rank
+_ATTAINABLE_ERROR = 2.0**-49  # relative, in the Frobenius norm: rounding allows no less
+_GRAM_FLOOR = 2.0**-50  # eigenvalues of a Gram matrix below this, relative, are rounding noise
 
 
 @dataclass(frozen=True)
 class Factors:
-    """U with orthonormal columns, V, and the measured Frobenius norm of what U·V leaves out."""
+    """U with orthonormal columns, V, and an estimate of the Frobenius norm of U·V's error."""
 
     left: DistMatrix
     right: DistMatrix
@@ -32,8 +32,8 @@ class Factors:
         return self.left.shape[1]
 
 
-def compress(factors: Sequence[DistMatrix], negligible: float, most: int) -> Factors | None:
-    """Factor a product of matrices to rounding level, or return None above rank `most`.
+def compress(factors: Sequence[DistMatrix], negligible: float, max_rank: int) -> Factors | None:
+    """Factor a product of matrices to rounding level, or return None above `max_rank`.
 
     A product smaller than `negligible` gets rank 0. Collective.
     """
@@ -44,25 +44,25 @@ def compress(factors: Sequence[DistMatrix], negligible: float, most: int) -> Fac
     if size <= negligible:
         left = DistMatrix.zeros((first.shape[0], 0), first.dtype, grid, first.block)
         return Factors(left, DistMatrix.zeros((0, n), first.dtype, grid, first.block), size)
-    wanted = max(_ROUNDING * size, negligible)
+    tolerance = max(_ATTAINABLE_ERROR * size, negligible)
     # About (‖·‖_F/‖·‖₂)² singular values are near the largest. For diffusion on a line, whose
     # singular values fall fastest, 7 times as many lie above rounding.
     back = reduce(lambda v, m: m.apply_adjoint(v), factors, images / size)
     largest = grid.max(np.linalg.norm(back, axis=0).max())
-    least = 7.5 * (size / max(largest, size / n)) ** 2
-    rank = min(math.ceil(least) + _SPARE, most) if least < most else 0
+    min_rank = 7.5 * (size / max(largest, size / n)) ** 2
+    rank = min(math.ceil(min_rank) + _OVERSAMPLING, max_rank) if min_rank < max_rank else 0
     while rank > 0:
         sketch = reduce(lambda y, m: m @ y, reversed(factors), _random(n, rank, first))
         basis = _orthonormal(sketch / size)
-        missed = images - basis.apply(basis.apply_adjoint(images))
-        error = grid.max(np.linalg.norm(missed, axis=0).max())
-        if error <= wanted:
+        residual = images - basis.apply(basis.apply_adjoint(images))
+        error = grid.max(np.linalg.norm(residual, axis=0).max())
+        if error <= tolerance:
             return Factors(basis, reduce(lambda v, m: v @ m, factors, basis.adjoint()), error)
-        # In 2-D the digits gained grow in proportion to the rank.
-        short = math.log(size / wanted) / max(math.log(size / error), 1e-3)
-        if rank == most or rank * short**0.75 > most:
+        # Extrapolate: for diffusion in 2-D, the correct digits grow in proportion to the rank.
+        growth = math.log(size / tolerance) / max(math.log(size / error), 1e-3)
+        if rank == max_rank or rank * growth**0.75 > max_rank:
             break
-        rank = min(math.ceil(rank * short) + _SPARE, most)
+        rank = min(math.ceil(rank * growth) + _OVERSAMPLING, max_rank)
     return None
 
 
@@ -74,18 +74,18 @@ def _random(rows: int, cols: int, like: DistMatrix) -> DistMatrix:
 
 
 def _orthonormal(y: DistMatrix) -> DistMatrix:
-    """Return an orthonormal basis of a tall matrix's columns, however dependent they are.
+    """Return an orthonormal basis of a tall matrix's columns, even if they are nearly dependent.
 
-    Each pass turns the columns to their Gram matrix's eigenvectors and scales them, which is
-    backward stable and takes eight digits off the condition number. All but the small
-    eigenproblem is SUMMA.
+    Each sweep multiplies by the Gram matrix's eigenvectors and normalises the columns (SVQB).
+    That is backward stable and divides the condition number by about 10⁸. Only the small
+    eigenproblem is solved on one rank.
     """
     grid = y.grid
-    for turn in range(3):
+    for sweep in range(3):
         gram = (y.adjoint() @ y).to_numpy()
-        change, settled = grid.decide(partial(_whitening, gram, drop=turn == 2))
+        change, is_well_conditioned = grid.decide(partial(_whitening, gram, drop=sweep == 2))
         y = y @ DistMatrix.from_numpy(change, grid, y.block)
-        if settled:
+        if is_well_conditioned:
             break
     # One Newton–Schulz step towards the polar factor clears the eigensolver's rounding.
     return y.times(0.5 * (I - y.adjoint() @ y), onto=1 * y)

@@ -5,12 +5,12 @@ import zlib
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from numbers import Integral
-from typing import Any, overload
+from typing import Any, Literal, overload
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from psimpi.array_types import Array
+from psimpi.array_types import Array, SparseMatrix
 from psimpi.backends.mpi import together
 from psimpi.distributed import summa
 from psimpi.distributed.algebra import Algebra, Scalar, rounded
@@ -24,12 +24,30 @@ _CACHE_BYTES = 128 << 10  # a few slabs of this size fit a core's second-level c
 
 
 class DistMatrix(Algebra):
-    """A float64 or complex128 matrix, dealt in square tiles to the ranks of a grid.
+    """A dense float64 or complex128 matrix, distributed block-cyclically over MPI ranks.
 
-    Make one with `from_numpy`. It supports `+`, `-`, `*` and `/` by a scalar, and `@` with
-    another DistMatrix or with an array of a few vectors. All of these are collective, and none
-    changes its operands. `local` is this rank's part, with the global indices `rows` and `cols`.
+    Make one with `from_numpy` or `zeros`. It supports `+` and `-`, `*` and `/` by a scalar, and
+    `@` with another DistMatrix or with an array of a few vectors that every rank holds. All of
+    these are collective, and none changes its operands.
 
+    Attributes
+    ----------
+    shape : pair of int
+        The shape of the whole matrix.
+    dtype : numpy.dtype
+        float64 or complex128.
+    grid : Grid
+        The ranks that hold the matrix.
+    block : int
+        The side of the square tiles that are assigned to the ranks in turn.
+    local : ndarray
+        This rank's part. Fill it in place, or assign an array of its shape that is real on all
+        ranks or complex on all.
+    rows, cols : ndarray of int
+        The global indices of the rows and columns of `local`.
+
+    Examples
+    --------
     >>> D = DistMatrix.from_numpy([[1, 2], [0, 3]])
     >>> (D @ D - D).norm()
     6.0
@@ -49,12 +67,35 @@ class DistMatrix(Algebra):
         grid: Grid | None = None,
         block: int | None = None,
     ) -> "DistMatrix":
-        """Return a matrix of zeros, to be filled through `local`. Collective."""
+        """Return a matrix of zeros, to be filled through `local`. Collective.
+
+        Parameters
+        ----------
+        shape : pair of int
+            The shape of the whole matrix.
+        dtype : data-type, optional
+            A complex type gives complex128, and any other float64.
+        grid : Grid, optional
+            The ranks to distribute over. By default, all ranks of the job.
+        block : int, optional
+            The side of a tile. By default, chosen from the shape and the grid.
+
+        Returns
+        -------
+        DistMatrix
+
+        Examples
+        --------
+        >>> D = DistMatrix.zeros((3, 3))
+        >>> D.local[...] = D.rows[:, None] + D.cols
+        >>> D.diagonal()
+        array([0., 2., 4.])
+        """
         grid = _given_or_default(grid)
-        if np.shape(shape) != (2,) or not all(_is_whole(side) and side >= 0 for side in shape):
+        if np.shape(shape) != (2,) or not all(_is_integer(side) and side >= 0 for side in shape):
             raise InputError(f"the shape is {shape!r}, but it must be two counts, (rows, columns)")
         block = default_block(max(shape), grid.shape) if block is None else block
-        if not _is_whole(block) or block < 1:
+        if not _is_integer(block) or block < 1:
             raise InputError(f"the block size is {block!r}, but it must be a positive integer")
         block = min(int(block), 2**31 - 1)
         rows = local_count(shape[0], block, grid.row, grid.shape[0])
@@ -63,23 +104,59 @@ class DistMatrix(Algebra):
         return cls((int(shape[0]), int(shape[1])), np.zeros((rows, cols), kind), grid, block)
 
     @classmethod
-    def from_numpy(cls, a: Any, grid: Grid | None = None, block: int | None = None) -> "DistMatrix":
-        """Spread an array or SciPy sparse matrix that every rank passes alike. Collective."""
+    def from_numpy(
+        cls, a: ArrayLike | SparseMatrix, grid: Grid | None = None, block: int | None = None
+    ) -> "DistMatrix":
+        """Distribute a copy of a matrix that every rank holds. Collective.
+
+        Parameters
+        ----------
+        a : array_like or SciPy sparse matrix
+            Two-dimensional, and the same on every rank.
+        grid : Grid, optional
+            The ranks to distribute over. By default, all ranks of the job.
+        block : int, optional
+            The side of a tile. By default, chosen from the shape and the grid.
+
+        Returns
+        -------
+        DistMatrix
+
+        Raises
+        ------
+        InputError
+            If `a` is not a matrix of numbers, or differs between ranks.
+        """
         grid = _given_or_default(grid)
         with together(grid.comm):
-            a = as_matrix(a)
-        if grid.size > 1 and len(set(grid.comm.allgather((_digest(a), repr(block))))) > 1:
+            matrix = as_matrix(a)
+        if grid.size > 1 and len(set(grid.comm.allgather((_checksum(matrix), repr(block))))) > 1:
             raise InputError("the ranks passed different matrices or blocks; all must be alike")
-        result = cls.zeros(a.shape, a.dtype, grid, block)
-        if isinstance(a, np.ndarray):
+        result = cls.zeros(matrix.shape, matrix.dtype, grid, block)
+        if isinstance(matrix, np.ndarray):
             for slab in result.slabs():
-                result.local[slab] = a[result.rows[slab]][:, result.cols]
+                result.local[slab] = matrix[result.rows[slab]][:, result.cols]
         else:
-            a[result.rows][:, result.cols].toarray(out=result.local)
+            matrix[result.rows][:, result.cols].toarray(out=result.local)
         return result
 
+    @overload
+    def to_numpy(self, root: None) -> Array: ...
+    @overload
+    def to_numpy(self, root: int = 0) -> Array | None: ...
     def to_numpy(self, root: int | None = 0) -> Array | None:
-        """Gather the matrix on `root`, or on all ranks if None; others get None. Collective."""
+        """Gather the whole matrix into an array. Collective.
+
+        Parameters
+        ----------
+        root : int or None, optional
+            The rank that receives it, by default 0. With None, all ranks do.
+
+        Returns
+        -------
+        ndarray or None
+            The matrix, or None on a rank that does not receive it.
+        """
         grid, (pr, pc) = self.grid, self.grid.shape
         if root is not None and root not in range(grid.size):
             raise InputError(f"root is {root!r}, but the ranks are 0 to {grid.size - 1}")
@@ -102,7 +179,7 @@ class DistMatrix(Algebra):
         return self._local
 
     @local.setter
-    def local(self, values: Any) -> None:
+    def local(self, values: ArrayLike) -> None:
         values = as_numbers(values, "the local part")
         if values.shape != self._local.shape:
             raise InputError(
@@ -112,7 +189,7 @@ class DistMatrix(Algebra):
         self._local = np.ascontiguousarray(values)
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> np.dtype[np.float64 | np.complex128]:
         """float64 or complex128."""
         return self.local.dtype
 
@@ -131,7 +208,7 @@ class DistMatrix(Algebra):
         return DistMatrix(self.shape, local, self.grid, self.block)
 
     def slabs(self) -> Iterator[slice]:
-        """Cut the local rows so that several steps on one slab work in the cache."""
+        """Split the local rows into slabs small enough to stay in the cache."""
         rows, cols = self.local.shape
         step = max(_CACHE_BYTES // (self.dtype.itemsize * max(cols, 1)), 1)
         return (slice(start, start + step) for start in range(0, rows, step))
@@ -143,14 +220,20 @@ class DistMatrix(Algebra):
         return np.flatnonzero(here), local_index(self.rows[here], self.block, parts)
 
     def diagonal(self) -> Array:
-        """Return the diagonal, on every rank. Collective."""
+        """Return the main diagonal. Collective.
+
+        Returns
+        -------
+        ndarray
+            The whole diagonal, on every rank.
+        """
         i, j = self.on_diagonal()
         values = np.zeros(min(self.shape), self.dtype)
         values[self.rows[i]] = self.local[i, j]
         return self.grid.sum(values)
 
     def abs_sums(self, axis: int) -> Array:
-        """Return the sums of moduli along `axis` (1: of each row), on every rank. Collective."""
+        """Return the sums of |entries| along `axis` (1: row sums), on every rank. Collective."""
         mine = np.zeros(self.local.shape[1 - axis])
         with np.errstate(over="ignore"):
             for slab in self.slabs():
@@ -159,10 +242,18 @@ class DistMatrix(Algebra):
         sums[self.rows if axis else self.cols] = mine
         return self.grid.sum(sums)
 
-    def norm(self, ord: float | str = math.inf) -> float:  # noqa: A002
-        """Return the ∞-norm, the 1-norm or ("fro") the Frobenius norm. Collective.
+    def norm(self, ord: float | Literal["fro"] = math.inf) -> float:  # noqa: A002
+        """Return a norm of the matrix. Collective.
 
-        It is infinite if any entry is not finite.
+        Parameters
+        ----------
+        ord : {inf, 1, "fro"}, optional
+            The largest absolute row sum (the default) or column sum, or the Frobenius norm.
+
+        Returns
+        -------
+        float
+            The same on every rank. It is infinite if any entry is not finite.
         """
         if ord in (1, math.inf):
             return self.grid.max(self.abs_sums(0 if ord == 1 else 1).max(initial=0.0))
@@ -175,7 +266,13 @@ class DistMatrix(Algebra):
         return scale * math.sqrt(self.grid.total(squares))
 
     def adjoint(self) -> "DistMatrix":
-        """Return the conjugate transpose. Collective."""
+        """Return the conjugate transpose. Collective.
+
+        Returns
+        -------
+        DistMatrix
+            A new matrix with the same grid and block.
+        """
         from psimpi.distributed.redistribute import adjoint  # it builds on this class
 
         return adjoint(self)
@@ -185,7 +282,18 @@ class DistMatrix(Algebra):
         return self
 
     def shifted(self, shift: Scalar) -> "DistMatrix":
-        """Return the matrix plus shift·I. Collective."""
+        """Return the matrix plus shift·I. Collective.
+
+        Parameters
+        ----------
+        shift : float or complex
+            The number to add to each diagonal entry.
+
+        Returns
+        -------
+        DistMatrix
+            A new matrix with the same grid and block.
+        """
         return self.combination([(1, self)], shift)
 
     @classmethod
@@ -196,7 +304,7 @@ class DistMatrix(Algebra):
         first = terms[0][1]
         if any(x.shape != first.shape for _, x in terms):
             raise InputError(f"cannot add matrices of the shapes {[x.shape for _, x in terms]}")
-        parts = [(rounded(c), first._aligned(x).local) for c, x in terms if c]
+        parts = [(rounded(c), first._in_same_layout(x).local) for c, x in terms if c]
         dtype = np.result_type(first.dtype, rounded(shift), *(x for part in parts for x in part))
         result = first.like((np.empty if parts else np.zeros)(first.local.shape, dtype))
         for slab in result.slabs() if parts else ():
@@ -211,10 +319,10 @@ class DistMatrix(Algebra):
     def times(
         self, other: "DistMatrix", *, onto: "DistMatrix | None" = None, rough: bool = False
     ) -> "DistMatrix":
-        """Return onto + self·other by SUMMA, using up `onto`. Collective."""
+        """Return onto + self·other by SUMMA; `onto` may be overwritten. Collective."""
         if self.shape[1] != other.shape[0]:
             raise InputError(f"cannot multiply the shapes {self.shape} and {other.shape}")
-        other = self._aligned(other)
+        other = self._in_same_layout(other)
         dtype = np.result_type(self.dtype, other.dtype, float if onto is None else onto.dtype)
         if onto is None:
             onto = self.zeros((self.shape[0], other.shape[1]), dtype, self.grid, self.block)
@@ -263,7 +371,7 @@ class DistMatrix(Algebra):
         return self.apply(as_numbers(other, "the right factor"))
 
     def require_alike(self) -> None:
-        """Raise InputError unless all ranks mean the same matrix. Collective."""
+        """Raise InputError unless all ranks agree on shape, dtype and layout. Collective."""
         views = set(self.grid.comm.allgather(repr(self)))
         if len(views) > 1:
             raise InputError(
@@ -271,7 +379,7 @@ class DistMatrix(Algebra):
                 "give `zeros` the same shape, dtype and block on every rank"
             )
 
-    def _aligned(self, other: "DistMatrix") -> "DistMatrix":
+    def _in_same_layout(self, other: "DistMatrix") -> "DistMatrix":
         """Return `other` in this matrix's layout."""
         if other.grid is not self.grid and not self.grid.spans(other.grid.comm):
             raise InputError("the matrices live on different ranks; make both on one Grid")
@@ -288,11 +396,11 @@ def _given_or_default(grid: Grid | None) -> Grid:
     return default_grid() if grid is None else grid
 
 
-def _is_whole(count: object) -> bool:
+def _is_integer(count: object) -> bool:
     return isinstance(count, Integral) and not isinstance(count, bool)
 
 
-def _digest(a: Any) -> tuple[object, ...]:
+def _checksum(a: Any) -> tuple[object, ...]:
     """Return a checksum that tells the matrices of different ranks apart."""
     checksum = 0
     for part in a if isinstance(a, np.ndarray) else (a.indptr, a.indices, a.data):

@@ -1,4 +1,4 @@
-"""Sizes of a matrix's powers, estimated from products with a fixed pair of vectors."""
+"""Norms of a matrix's powers, estimated from products with a fixed pair of vectors."""
 
 from collections.abc import Callable
 
@@ -23,7 +23,7 @@ def probes(n: int) -> Array:
 class PowerNorms:
     """Estimates of log₂‖Mᵏ‖∞, made as they are asked for. Collective.
 
-    Probes give lower bounds, so all are raised by the factor that makes k = 1 exact.
+    Products with probe vectors give lower bounds, so all are scaled up to make k = 1 exact.
     """
 
     def __init__(self, apply: Callable[[Array], Array], n: int, norm: float, grid: Grid) -> None:

@@ -16,13 +16,13 @@ from psimpi.submatrices import PIECE_BYTES, Block, Entries, Piece
 T = TypeVar("T")
 
 
-def exchange(grid: Grid, comm: Comm, parcels: list[Any]) -> list[Any]:
-    """Send parcel i, a tuple of arrays or None, to rank i of `comm`. Collective."""
-    mine, parcels[comm.rank] = parcels[comm.rank], None
-    received = comm.alltoall(parcels)
-    for parcel in received:
-        if parcel is not None:
-            grid.meter.received(sum(part.nbytes for part in parcel))
+def exchange(grid: Grid, comm: Comm, messages: list[Any]) -> list[Any]:
+    """Send message i, a tuple of arrays or None, to rank i of `comm`. Collective."""
+    mine, messages[comm.rank] = messages[comm.rank], None
+    received = comm.alltoall(messages)
+    for message in received:
+        if message is not None:
+            grid.meter.received(sum(part.nbytes for part in message))
     received[comm.rank] = mine
     return received
 
@@ -39,23 +39,23 @@ def assemble(
     A PsimpiError from one rank's iterable is raised on all.
     """
     result = DistMatrix.zeros(shape, dtype, grid, block)
-    for piece in _in_step(grid, (small for large in pieces for small in _cut(large))):
-        _deliver(result, piece)
+    for piece in _in_lockstep(grid, (small for large in pieces for small in _split(large))):
+        _add_piece(result, piece)
     return result
 
 
 def place(matrix: DistMatrix, rectangles: Iterable[tuple[Array, Array, Array]]) -> None:
-    """Set matrix[rows × cols] = values for each such triple, any number a rank. Collective.
+    """Set matrix[rows × cols] = values for each of every rank's triples. Collective.
 
     A PsimpiError from one rank's iterable is raised on all.
     """
     nothing = np.empty(0, int)
-    for rectangle in _in_step(matrix.grid, iter(rectangles)):
+    for rectangle in _in_lockstep(matrix.grid, iter(rectangles)):
         _scatter(matrix, *(rectangle or (nothing, nothing, nothing)))
 
 
 def stripes(matrix: DistMatrix, by: Literal["rows", "columns"] = "rows") -> Iterator[Block]:
-    """Deal the matrix out again as stripes of whole rows or whole columns. Collective.
+    """Redistribute the matrix as stripes of whole rows or whole columns. Collective.
 
     Every rank yields equally often, so a stripe may be empty. Together they cover the matrix.
     """
@@ -74,10 +74,10 @@ def stripes(matrix: DistMatrix, by: Literal["rows", "columns"] = "rows") -> Iter
     ]
     spans += [slice(0, 0)] * (-len(spans) % comm.size)
     for turn in range(0, len(spans), comm.size):
-        dealt = spans[turn : turn + comm.size]
-        rows = mine[dealt[comm.rank]]
+        batch = spans[turn : turn + comm.size]
+        rows = mine[batch[comm.rank]]
         stripe = np.empty((len(rows), m), matrix.dtype)
-        for part, (values,) in enumerate(exchange(grid, comm, [(local[s],) for s in dealt])):
+        for part, (values,) in enumerate(exchange(grid, comm, [(local[s],) for s in batch])):
             stripe[:, owned(m, block, part, comm.size)] = values
         first = int(rows[0]) if len(rows) else 0
         yield Block(first, 0, stripe) if by == "rows" else Block(0, first, stripe.T)
@@ -86,7 +86,7 @@ def stripes(matrix: DistMatrix, by: Literal["rows", "columns"] = "rows") -> Iter
 def adjoint(matrix: DistMatrix) -> DistMatrix:
     """Return the conjugate transpose. Collective."""
     result = DistMatrix.zeros(matrix.shape[::-1], matrix.dtype, matrix.grid, matrix.block)
-    for slab in _rounds(matrix):
+    for slab in _matching_slabs(matrix):
         _scatter(result, matrix.cols, matrix.rows[slab], matrix.local[slab].conj().T)
     return result
 
@@ -95,13 +95,13 @@ def permuted(matrix: DistMatrix, order: Array) -> DistMatrix:
     """Return the matrix whose entry (i, j) is matrix[order[i], order[j]]. Collective."""
     result = DistMatrix.zeros(matrix.shape, matrix.dtype, matrix.grid, matrix.block)
     target = np.argsort(order)
-    for slab in _rounds(matrix):
+    for slab in _matching_slabs(matrix):
         _scatter(result, target[matrix.rows[slab]], target[matrix.cols], matrix.local[slab])
     return result
 
 
-def _in_step(grid: Grid, items: Iterator[T]) -> Iterator[T | None]:
-    """Yield this rank's items, and then None for as long as another has any. Collective."""
+def _in_lockstep(grid: Grid, items: Iterator[T]) -> Iterator[T | None]:
+    """Yield this rank's items, and then None until all ranks have run out. Collective."""
     while True:
         with together(grid.comm):
             item = next(items, None)
@@ -110,7 +110,7 @@ def _in_step(grid: Grid, items: Iterator[T]) -> Iterator[T | None]:
         yield item
 
 
-def _rounds(matrix: DistMatrix) -> list[slice]:
+def _matching_slabs(matrix: DistMatrix) -> list[slice]:
     """Cut the local rows into the same number of bounded slabs on every rank."""
     rows, cols = (
         local_count(n, matrix.block, 0, parts)
@@ -120,7 +120,7 @@ def _rounds(matrix: DistMatrix) -> list[slice]:
     return [slice(start, start + step) for start in range(0, rows, step)]
 
 
-def _cut(piece: Piece) -> Iterator[Piece]:
+def _split(piece: Piece) -> Iterator[Piece]:
     """Split a piece that is too large for one message."""
     count = len(piece.values)
     step = max(2 * PIECE_BYTES * count // max(piece.values.nbytes, 1), 1)
@@ -132,34 +132,34 @@ def _cut(piece: Piece) -> Iterator[Piece]:
             yield Entries(piece.rows[span], piece.cols[span], piece.values[span])
 
 
-def _deliver(matrix: DistMatrix, piece: Piece | None) -> None:
+def _add_piece(matrix: DistMatrix, piece: Piece | None) -> None:
     """Add one piece from each rank to the matrix. Collective."""
     grid, block, (pr, pc) = matrix.grid, matrix.block, matrix.grid.shape
-    parcels: list[Any] = [None] * grid.size
+    messages: list[Any] = [None] * grid.size
     if isinstance(piece, Block):
         height, width = piece.values.shape
         rows, cols = piece.row + np.arange(height), piece.col + np.arange(width)
-        parcels = _rectangles(matrix, rows, cols, piece.values)
+        messages = _rectangles(matrix, rows, cols, piece.values)
     elif piece is not None:
         rows, cols = piece.rows.astype(np.int64), piece.cols.astype(np.int64)
         ranks = owner(rows, block, pr) * pc + owner(cols, block, pc)
         order = np.argsort(ranks, kind="stable")
         i, j = local_index(rows, block, pr), local_index(cols, block, pc)
         shares = np.split(order, np.searchsorted(ranks[order], np.arange(1, grid.size)))
-        parcels = [(i[k], j[k], piece.values[k]) if k.size else None for k in shares]
+        messages = [(i[k], j[k], piece.values[k]) if k.size else None for k in shares]
     with np.errstate(over="ignore", invalid="ignore"):
-        for i, j, values in filter(None, exchange(grid, grid.comm, parcels)):
+        for i, j, values in filter(None, exchange(grid, grid.comm, messages)):
             if values.ndim == 1:
                 np.add.at(matrix.local, (i, j), values)
             else:
-                matrix.local[_cross(i, j)] += values
+                matrix.local[_submatrix_index(i, j)] += values
 
 
 def _scatter(matrix: DistMatrix, rows: Array, cols: Array, values: Array) -> None:
     """Set matrix[rows × cols] = values, with one such rectangle from each rank. Collective."""
-    parcels = _rectangles(matrix, rows, cols, values)
-    for i, j, part in filter(None, exchange(matrix.grid, matrix.grid.comm, parcels)):
-        matrix.local[_cross(i, j)] = part
+    messages = _rectangles(matrix, rows, cols, values)
+    for i, j, part in filter(None, exchange(matrix.grid, matrix.grid.comm, messages)):
+        matrix.local[_submatrix_index(i, j)] = part
 
 
 def _rectangles(matrix: DistMatrix, rows: Array, cols: Array, values: Array) -> list[Any]:
@@ -171,15 +171,15 @@ def _rectangles(matrix: DistMatrix, rows: Array, cols: Array, values: Array) -> 
         picks = (order[owners == part] for part in range(parts))
         return [(k, local_index(index[k], matrix.block, parts)) for k in picks]
 
-    across = shares(cols, matrix.grid.shape[1])
+    col_shares = shares(cols, matrix.grid.shape[1])
     return [
-        (i, j, values[_cross(ii, jj)]) if i.size and j.size else None
+        (i, j, values[_submatrix_index(ii, jj)]) if i.size and j.size else None
         for ii, i in shares(rows, matrix.grid.shape[0])
-        for jj, j in across
+        for jj, j in col_shares
     ]
 
 
-def _cross(rows: Array, cols: Array) -> tuple[Any, ...]:
+def _submatrix_index(rows: Array, cols: Array) -> tuple[Any, ...]:
     """Index rows × cols, by slices where they are consecutive: that is many times faster."""
     i, j = (slice(k[0], k[-1] + 1) if (np.diff(k) == 1).all() else k for k in (rows, cols))
     return (i, j) if isinstance(i, slice) or isinstance(j, slice) else np.ix_(i, j)

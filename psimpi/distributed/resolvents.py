@@ -12,11 +12,11 @@ from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.probes import probes
 from psimpi.distributed.sparse import bandwidth, from_columns
 
-_SMALL_FACTORS = 1 << 21  # entries that any rank has room for
+_SMALL_FACTORS = 1 << 21  # factors with this many entries fit on any rank
 
 
 def factors_fit(a: Sparse, ranks: int) -> bool:
-    """Say whether LU factors, which fill at most the band, are small beside a rank's share."""
+    """Say whether LU factors, which fill at most the band, need little of a rank's memory."""
     n = a.shape[0]
     return bool(n * bandwidth(a) <= max(min(n * n // (4 * ranks), n * n // 16), _SMALL_FACTORS))
 
@@ -28,7 +28,7 @@ def factored(a: Sparse, shift: complex) -> Any:
 
 
 def inverse_norm(a: Sparse) -> float:
-    """Estimate ‖A⁻¹‖∞ by Hager's ascent, from fixed starts so that every run agrees."""
+    """Estimate ‖A⁻¹‖∞ by Hager's method, from fixed starting vectors so that every run agrees."""
     lu = factored(a, 0)
     if lu is None:
         return np.inf

@@ -1,4 +1,4 @@
-"""A multiple of the identity plus a rest, kept apart."""
+"""A multiple of the identity plus a remainder, stored separately."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,10 +9,10 @@ from psimpi.distributed.matrix import DistMatrix
 
 @dataclass(frozen=True)
 class Shifted(Algebra):
-    """The matrix shift·I + rest. Near I, a product then rounds relative to the small rests.
+    """The matrix shift·I + rest. Near I, rounding errors scale with the small `rest`, not with I.
 
-    With a `core` K = V·U, it stands for shift·I + U·rest·V: such matrices multiply without
-    U and V, at the cost of the rank alone. They cannot be measured without them.
+    With a `core` K = V·U, it stands for the low-rank update shift·I + U·rest·V. Products then
+    need only K, whose order is the rank. `dense` and `norm` do not apply, as they need U and V.
     """
 
     shift: Scalar
@@ -28,7 +28,7 @@ class Shifted(Algebra):
     def times(
         self, other: "Shifted", *, onto: "Shifted | None" = None, rough: bool = False
     ) -> "Shifted":
-        """Return onto + self·other, using up `onto`. Collective."""
+        """Return onto + self·other; `onto` may be overwritten. Collective."""
         terms = [(self.shift, other.rest), (other.shift, self.rest)]
         if onto is None:
             linear = combine(terms)

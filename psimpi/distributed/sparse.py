@@ -11,21 +11,21 @@ from psimpi.distributed.layout import local_count, owned
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.redistribute import exchange
 
-ENTRIES_PER_ROW = 64  # beyond this a sparse product loses to BLAS, and the copy is not small
+ENTRIES_PER_ROW = 64  # beyond this, dense BLAS is faster and a copy on every rank is too large
 STRIP_WIDTH = 64  # columns that a rank computes between two exchanges
 
 
 def replicated_sparse(matrix: DistMatrix) -> Sparse | None:
     """Return the matrix as CSR on every rank, or None if it has too many entries. Collective."""
     grid, n = matrix.grid, matrix.shape[0]
-    room = ENTRIES_PER_ROW * n
+    entries_left = ENTRIES_PER_ROW * n
     found = [np.empty(0, np.intp)]
     for slab in matrix.slabs():
         found.append(np.flatnonzero(matrix.local[slab] != 0) + slab.start * len(matrix.cols))
-        room -= found[-1].size
-        if room < 0:
+        entries_left -= found[-1].size
+        if entries_left < 0:
             break
-    if grid.total(ENTRIES_PER_ROW * n - room) > ENTRIES_PER_ROW * n:
+    if grid.total(ENTRIES_PER_ROW * n - entries_left) > ENTRIES_PER_ROW * n:
         return None
     i, j = np.divmod(np.concatenate(found), max(len(matrix.cols), 1))
     parts = grid.comm.allgather((matrix.rows[i], matrix.cols[j], matrix.local[i, j]))
@@ -34,7 +34,7 @@ def replicated_sparse(matrix: DistMatrix) -> Sparse | None:
 
 
 def abs_sums(a: DistMatrix | Sparse, axis: int) -> Array:
-    """Return the sums of moduli along `axis`, for either form of a matrix. Collective."""
+    """Return the sums of |entries| along `axis`, for a dense or a sparse matrix. Collective."""
     return a.abs_sums(axis) if isinstance(a, DistMatrix) else np.asarray(abs(a).sum(axis=axis))
 
 
@@ -57,8 +57,8 @@ def from_columns(
     """Build `count` matrices whose columns can be computed independently. Collective.
 
     For a few ascending column indices, `columns` returns each matrix's values there as a pair:
-    the first row that is not zero, and the rows from it to the last such. The ranks of a
-    process column share its columns out, so every rank does an equal part of the work.
+    the index of the first non-zero row, and the rows from there to the last non-zero one. The
+    ranks of a process column divide its columns among them, so all do equal work.
     """
     grid, block, n, (pr, pc) = like.grid, like.block, like.shape[0], like.grid.shape
     results = [DistMatrix.zeros(like.shape, like.dtype, grid, block) for _ in range(count)]
@@ -70,12 +70,12 @@ def from_columns(
         mine = like.cols[spans[grid.row]]
         strips = columns(mine) if mine.size else [(0, np.empty((0, 0)))] * count
         for result, (first, values) in zip(results, strips, strict=True):
-            parcels = []
+            messages = []
             for rows in rows_of:
                 ends = np.searchsorted(rows, [first, first + len(values)])
-                parcels.append((ends, values[rows[slice(*ends)] - first] if pr > 1 else values))
+                messages.append((ends, values[rows[slice(*ends)] - first] if pr > 1 else values))
             for span, (ends, part) in zip(
-                spans, exchange(grid, grid.col_comm, parcels), strict=True
+                spans, exchange(grid, grid.col_comm, messages), strict=True
             ):
                 if part.size:
                     result.local[slice(*ends), span] = part

@@ -19,10 +19,10 @@ from psimpi.distributed.grid import Grid
 from psimpi.distributed.layout import runs, tile_count
 
 PANEL_WIDTH = 512  # two passes of OpenBLAS's inner blocking
-_PADDING = 1.1  # zeros that a panel may multiply for the sake of being wider
-_TOO_SMALL_TO_PLAN = 120**3  # BLAS is done with this before the tiles have been looked at
+_MAX_PADDING = 1.1  # a wider panel may do this many times the necessary flops, on zero tiles
+_TOO_SMALL_TO_PLAN = 120**3  # multiply-adds that take less time than finding the zero tiles
 _MESSAGE_BYTES = 1 << 30  # MPI counts in 32 bits
-_PROGRESS_ROWS = 1024  # MPI moves a pending broadcast only while we call it
+_PROGRESS_ROWS = 1024  # rows between two polls: a broadcast advances only during MPI calls
 # Adding and subtracting this rounds entries of at most 1 to multiples of 2⁻⁵⁴, so that their
 # products stay clear of single precision's slow subnormal numbers.
 _SUBNORMAL_GUARD = np.float32(2.0**-30)
@@ -52,7 +52,7 @@ def occupancy(matrix: Operand) -> Array:
     table = np.zeros([tile_count(n, block) for n in matrix.shape], np.uint8)
     if not grid.skips_tiles:
         return np.ones_like(table, bool)
-    # One entry settles a dense tile; only the others are read in full.
+    # A tile whose first entry is non-zero needs no search; only the others are read in full.
     mine = local[::block, ::block] != 0
     for i in np.flatnonzero(~mine.all(axis=1)):
         for cols in runs(~mine[i], block, local.shape[1]):
@@ -75,7 +75,7 @@ def schedule(a: Array, b: Array, block: int, grid_shape: tuple[int, int]) -> lis
             wider = Panel((*panel.tiles, k), panel.rows | a[:, k], panel.cols | b[k])
             width = len(wider.tiles)
             padded = width * np.count_nonzero(wider.rows) * np.count_nonzero(wider.cols)
-            if width * block <= PANEL_WIDTH and padded <= _PADDING * work[[*wider.tiles]].sum():
+            if width * block <= PANEL_WIDTH and padded <= _MAX_PADDING * work[[*wider.tiles]].sum():
                 panels[latest[k % period]] = wider
                 continue
         latest[k % period] = len(panels)
@@ -127,7 +127,7 @@ def multiply(c: Array, a: Operand, b: Operand, scales: tuple[float, float] = (1.
 def _start(
     panel: Panel, slot: int, c: Array, a: Operand, b: Operand, scales: tuple[float, float]
 ) -> _Transfer:
-    """Begin the two broadcasts of a panel. Two sets of buffers take turns."""
+    """Begin the two broadcasts of a panel. `slot` alternates between two sets of buffers."""
     grid, block = a.grid, a.block
     rows = runs(panel.rows[grid.row :: grid.shape[0]], block, c.shape[0])
     cols = runs(panel.cols[grid.col :: grid.shape[1]], block, c.shape[1])
@@ -164,8 +164,8 @@ def _start(
 
 def _pack(packed: Array, local: Array, ii: list[slice], jj: list[slice], scale: float) -> None:
     single = packed.dtype.char in "fF"
-    for rows, packed_rows in _side_by_side(ii):
-        for cols, packed_cols in _side_by_side(jj):
+    for rows, packed_rows in _with_packed_spans(ii):
+        for cols, packed_cols in _with_packed_spans(jj):
             target = packed[packed_rows, packed_cols]
             if single:
                 np.multiply(local[rows, cols], scale, out=target, casting="same_kind")
@@ -178,12 +178,12 @@ def _pack(packed: Array, local: Array, ii: list[slice], jj: list[slice], scale: 
 
 
 def _update(c: Array, panel: _Transfer, pending: list[Any]) -> None:
-    """Add a panel's outer product to c, in slices for as long as the next one is in flight."""
-    for rows, packed_rows in _side_by_side(panel.rows):
+    """Add a panel's outer product to c, pausing to poll the next panel's pending broadcasts."""
+    for rows, packed_rows in _with_packed_spans(panel.rows):
         target, left = c[rows], panel.left[packed_rows]
         while len(left):
             height = _PROGRESS_ROWS if pending and not mpi().Request.Testall(pending) else len(left)
-            for cols, packed_cols in _side_by_side(panel.cols):
+            for cols, packed_cols in _with_packed_spans(panel.cols):
                 accumulate(target[:height, cols], left[:height], panel.right[:, packed_cols])
             target, left = target[height:], left[height:]
 
@@ -192,8 +192,8 @@ def _length(spans: list[slice]) -> int:
     return sum(span.stop - span.start for span in spans)
 
 
-def _side_by_side(spans: list[slice]) -> Iterator[tuple[slice, slice]]:
-    """Pair each span with its place when the gaps between spans are closed."""
+def _with_packed_spans(spans: list[slice]) -> Iterator[tuple[slice, slice]]:
+    """Pair each span with its position in a buffer that holds the spans without gaps."""
     start = 0
     for span in spans:
         stop = start + span.stop - span.start

@@ -19,7 +19,7 @@ from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import InputError
 from psimpi.io.checkpoint_manifest import MANIFEST_NAME, Manifest, Stored, read_manifest
 from psimpi.io.checkpoint_parts import PART_PREFIX, read_matrices, write_part
-from psimpi.io.flushing import flush_names, flushed
+from psimpi.io.flushing import flush_directory, flushed
 from psimpi.io.locking import locked
 
 # Not the output directory's lock, so that one directory can serve as both.
@@ -29,7 +29,7 @@ _OWN_FILE = re.compile(rf"{PART_PREFIX}\d+|{re.escape(MANIFEST_NAME)}")
 
 
 class State(NamedTuple):
-    """A step of a computation. `notes` is plain JSON data, and rank 0's are the ones kept."""
+    """A step of a computation. `notes` is plain JSON data; only rank 0's copy is saved."""
 
     step: int
     matrices: dict[str, DistMatrix]
@@ -37,7 +37,7 @@ class State(NamedTuple):
 
 
 class Checkpoints:
-    """A claimed checkpoint directory. `claim_checkpoints` makes one.
+    """A locked checkpoint directory. `claim_checkpoints` makes one.
 
     A `fingerprint` maps names that the user knows to the JSON values that identify a problem.
     """
@@ -96,7 +96,7 @@ class Checkpoints:
             with suppress(OSError):
                 if manifest is not None:
                     (self.directory / MANIFEST_NAME).unlink()
-                    flush_names(self.directory)
+                    flush_directory(self.directory)
                     _discard(self.directory, manifest.parts)
 
         self._grid.decide(delete)
@@ -127,7 +127,7 @@ class Checkpoints:
 
     @contextmanager
     def _new_parts(self) -> Iterator[Path]:
-        """Make a subdirectory for parts, and remove it after an agreed failure. Collective."""
+        """Make a subdirectory for parts, and remove it after an InputError. Collective."""
 
         def make() -> Path:
             # A fresh name, so that ranks which outlive a killed job cannot write into it.
@@ -148,11 +148,11 @@ class Checkpoints:
         with self._writing():
             with flushed(staged, "xb") as file:
                 file.write(manifest.encoded())
-            # After a power cut, the new manifest must not be there without its parts' names.
-            flush_names(staged.parent)
-            flush_names(self.directory)
+            # After a power cut, the new manifest must not exist without the files it names.
+            flush_directory(staged.parent)
+            flush_directory(self.directory)
             staged.replace(self.directory / MANIFEST_NAME)
-        flush_names(self.directory)
+        flush_directory(self.directory)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -180,7 +180,7 @@ def claim_checkpoints(grid: Grid, directory: Path) -> Iterator[Checkpoints]:
 
 
 def _discard(directory: Path, name: str) -> None:
-    """Remove `name` if it is a subdirectory of parts, sparing all that psimpi did not put there."""
+    """Remove `name` if it is a subdirectory of parts, but keep files that are not psimpi's."""
     parts = directory / name
     if not _PARTS.fullmatch(name) or parts.is_symlink():
         return

@@ -5,7 +5,7 @@ import numpy as np
 from psimpi.array_types import Array
 from psimpi.distributed.matrix import DistMatrix
 
-# The finaliser of SplitMix64 (Steele, Lea and Flood): one to one, and every bit moves all bits.
+# The finaliser of SplitMix64 (Steele, Lea and Flood): a bijection in which each bit affects all.
 _ROUNDS = ((30, 0xBF58_476D_1CE4_E5B9), (27, 0x94D0_49BB_1331_11EB), (31, 1))
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from psimpi.errors import InputError
 
-# This covers the meaning of the notes too: raise it when a method needs other ones to go on.
+# This also covers the keys of `notes`: raise it when a method needs different ones to resume.
 FORMAT_VERSION = 1
 MANIFEST_NAME = "checkpoint.psimpi"
 
@@ -31,7 +31,7 @@ class Stored:
 
 @dataclass(frozen=True)
 class Manifest:
-    """Whose checkpoint this is, how far it came, and what lies in the directory named `parts`."""
+    """A checkpoint's problem and step, and the matrices in the subdirectory named `parts`."""
 
     fingerprint: Mapping[str, Any]
     step: int
@@ -76,7 +76,7 @@ def read_manifest(directory: Path) -> Manifest | None:
 
 
 def damaged(directory: Path, path: Path, fault: str) -> InputError:
-    """Word the refusal of a checkpoint whose file `path` has `fault`."""
+    """Return the error for a checkpoint whose file `path` has `fault`."""
     return InputError(
         f"the checkpoint in {directory} is damaged: {path} {fault}; restore it from a copy, "
         f"or remove {directory / MANIFEST_NAME} to start afresh"
@@ -84,7 +84,7 @@ def damaged(directory: Path, path: Path, fault: str) -> InputError:
 
 
 def unreadable(directory: Path, path: Path, error: OSError) -> InputError:
-    """Word the system's refusal to read `path`, which may well be sound."""
+    """Return the error for a file that cannot be read, though it may be intact."""
     if isinstance(error, FileNotFoundError):
         return damaged(directory, path, "is missing")
     return InputError(

@@ -1,4 +1,4 @@
-"""A checkpoint's bulk: a file for each rank, with its share of one matrix after another.
+"""A checkpoint's matrix data: a file for each rank, with its share of one matrix after another.
 
 A share is the rank's local array, row by row, in little-endian doubles.
 """
@@ -23,7 +23,7 @@ PART_PREFIX = "rank-"
 
 
 def write_part(parts: Path, rank: int, shares: Iterable[Array]) -> list[int]:
-    """Write one rank's file through to the disk, and return the checksum of each share."""
+    """Write and sync one rank's file, and return the checksum of each share."""
     checksums = []
     with flushed(parts / f"{PART_PREFIX}{rank}", "xb") as file:
         for share in shares:
@@ -39,7 +39,7 @@ def write_part(parts: Path, rank: int, shares: Iterable[Array]) -> list[int]:
 def read_matrices(
     directory: Path, manifest: Manifest, grid: Grid, block: int
 ) -> dict[str, DistMatrix]:
-    """Deal the stored matrices out to `grid`, whatever grid wrote them. Collective.
+    """Distribute the stored matrices over `grid`, whatever grid wrote them. Collective.
 
     A part that is missing or altered is an InputError on every rank.
     """
@@ -56,7 +56,7 @@ def read_matrices(
 def _read(
     directory: Path, manifest: Manifest, part: int, index: int
 ) -> Iterator[tuple[Array, Array, Array]]:
-    """Yield the global rows, columns and values of one share, and then judge its checksum."""
+    """Yield the global rows, columns and values of one share, and then verify its checksum."""
     path = directory / manifest.parts / f"{PART_PREFIX}{part}"
     shares = [_share(stored, manifest.grid, part) for stored in manifest.matrices]
     sizes = [len(rows) * len(cols) * dtype.itemsize for rows, cols, dtype in shares]

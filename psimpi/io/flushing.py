@@ -1,4 +1,4 @@
-"""Bring files and their names to the disk, so that a power cut cannot undo them."""
+"""Sync files and directories to disk, so that they survive a power cut."""
 
 import os
 from collections.abc import Iterator
@@ -9,15 +9,15 @@ from typing import IO, Any
 
 @contextmanager
 def flushed(path: Path, mode: str) -> Iterator[IO[Any]]:
-    """Open `path` in a binary `mode`, and bring what the block writes to the disk."""
+    """Open `path` in a binary `mode`, and fsync it at the end of the block."""
     with path.open(mode) as file:
         yield file
         file.flush()
         os.fsync(file.fileno())
 
 
-def flush_names(directory: Path) -> None:
-    """Bring the names in `directory` to the disk, where that can be done."""
+def flush_directory(directory: Path) -> None:
+    """Sync the entries of `directory` to disk, if the file system can."""
     # Not every file system can sync a directory.
     with suppress(OSError):
         descriptor = os.open(directory, os.O_RDONLY)

@@ -1,4 +1,4 @@
-"""Keep a second job out of a directory, by a lock that the kernel drops with its process."""
+"""Keep a second job out of a directory, by a lock that is released when its process ends."""
 
 import errno
 import fcntl
@@ -12,10 +12,10 @@ from psimpi.errors import InputError
 
 LOCK_NAME = ".psimpi-lock"
 
-# A launcher may return while the ranks that it killed are still dying, and the next job start.
+# How long to wait for the lock: the ranks of a job just killed may not have exited yet.
 _SECONDS_TO_LET_GO = 2.0
 
-_ENOTSUPP = 524  # Linux's own, which is not meant to reach programs and has no name in errno
+_ENOTSUPP = 524  # internal to Linux, so errno has no name for it, but some file systems return it
 # What Lustre mounted without `flock`, NFS without its lock daemon, and Cray's DVS answer.
 _NO_LOCKS = {errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP, _ENOTSUPP}
 
@@ -27,7 +27,7 @@ def locked(directory: Path, name: str = LOCK_NAME) -> Iterator[bool]:
     Call it on one rank. The lock is the file `name`. Yields False, and holds nothing, on a file
     system without locks.
     """
-    with suppress(FileExistsError):  # a file in its place is better named by the next step
+    with suppress(FileExistsError):  # if it is a file, the open below gives a clearer error
         directory.mkdir(parents=True)
     path = directory / name
     while True:

@@ -1,4 +1,4 @@
-"""The output directory: claimed before a run, and changed only by a run that succeeds.
+"""The output directory: locked before a run, and changed only by a run that succeeds.
 
 Files are written into a hidden staging directory inside it, flushed, and then renamed.
 """
@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 from psimpi.backends.mpi import on_root
 from psimpi.distributed.matrix import DistMatrix
-from psimpi.io.flushing import flush_names, flushed
+from psimpi.io.flushing import flush_directory, flushed
 from psimpi.io.locking import locked
 from psimpi.io.result_formats import Shape, flatten_npy
 from psimpi.io.shared_file import SharedFile
@@ -28,7 +28,7 @@ STAGING_PREFIX = ".psimpi-partial-"
 
 @dataclass(frozen=True)
 class Output:
-    """A claimed output directory. `claim_output` makes one."""
+    """A locked output directory. `claim_output` makes one."""
 
     comm: MPI.Intracomm
     result: Path
@@ -37,15 +37,15 @@ class Output:
     warnings: tuple[str, ...]
 
     def require_space(self, shape: Shape, is_complex: bool) -> None:
-        """Refuse now a result that the disk could not take later. Collective."""
+        """Raise InputError before the run if the disk has no room for the result. Collective."""
         on_root(
             self.comm, lambda: start_file(self.staged, self.form, shape, is_complex, self.result)
         )
 
     def stage(self, matrix: DistMatrix, *, flat: bool = False) -> None:
-        """Write the result where nobody sees it yet. Collective.
+        """Write the result into the hidden staging directory. Collective.
 
-        With `flat`, a single column gets one dimension, in the one format that can say so.
+        With `flat`, a single column is stored with the shape (n,). Only .npy allows that.
         """
         write_matrix(matrix, self.staged, self.form, self.result)
         if flat and self.form == "npy":
@@ -80,7 +80,7 @@ class Output:
             new.replace(report)
         except OSError as error:
             raise write_failure(self.result, error) from None
-        flush_names(self.result.parent)
+        flush_directory(self.result.parent)
 
 
 @contextmanager

@@ -1,8 +1,8 @@
 """Where each entry of a dense matrix lies in a result file, and as which bytes.
 
-Every format is stored with a fixed width an entry, so a rank can work out the offset of its
-stripe alone. Each `start_*` function creates the file, writes all that is not an entry, and
-returns the `Placement` of the rest.
+In every format all entries have the same width, so a rank can compute the offset of its stripe
+without communication. Each `start_*` function creates the file, writes the headers, and returns
+the `Placement` of the entries.
 """
 
 import os
@@ -32,7 +32,7 @@ _DECIMAL_WIDTH = 25
 
 @dataclass(frozen=True)
 class Section:
-    """A run of `width` bytes for each entry. `encode` takes whole lines as a 2-D array's rows."""
+    """A part of a file with `width` bytes per entry. `encode` takes whole rows or columns."""
 
     offset: int
     width: int
@@ -128,7 +128,7 @@ def _start_mat5(path: Path, shape: Shape, is_complex: bool) -> Placement:
 def _start_mat73(path: Path, shape: Shape, is_complex: bool) -> Placement:
     import h5py  # slow to load, and needed only above 2 GiB
 
-    # An early, unfilled, contiguous dataset is a plain range of the file: serial HDF5 will do.
+    # A contiguous dataset, allocated at once, is a plain byte range: no parallel HDF5 is needed.
     creation = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     creation.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     creation.set_fill_time(h5py.h5d.FILL_TIME_NEVER)

@@ -1,6 +1,6 @@
 """One file that all ranks write at offsets of their own, through MPI-IO.
 
-Unlike a plain write, MPI-IO locks on NFS, where nodes could else undo each other's part of a page.
+Unlike a plain write, MPI-IO locks on NFS, where nodes could overwrite each other's part of a page.
 """
 
 import os
@@ -22,15 +22,15 @@ _LARGEST_WRITE = 1 << 30
 class SharedFile:
     """Write into an existing file, whose own name has no colon. Collective.
 
-    Only leaving communicates. A write that fails is remembered, and leaving raises it as an
-    InputError on every rank, so the body may communicate freely. On leaving, the data has reached
-    the disk. The body runs in the file's directory.
+    Use it in a `with` block, which runs in the file's directory. A failed write is recorded, not
+    raised, so that the rank still joins the block's collectives. Leaving the block syncs the file
+    and raises any rank's failure as an InputError on all.
     """
 
     def __init__(self, comm: MPI.Intracomm, path: Path, label: Path) -> None:
         """`label` is the name by which the user knows the file."""
         self._comm, self._path, self._label = comm, path, label
-        self._home = Path.cwd()
+        self._previous_directory = Path.cwd()
         self._file: MPI.File | None = None
         self._cause: str | None = None
 
@@ -66,9 +66,9 @@ class SharedFile:
                 self._file.Sync()
             with self._remembering_failure():
                 self._file.Close()
-        os.chdir(self._home)
+        os.chdir(self._previous_directory)
         if error is not None:
-            return  # it may be this rank's alone, and then nobody would join a collective
+            return  # the error may be on this rank only, and a collective would then hang
         with together(self._comm):
             if self._cause is not None:
                 raise InputError(

@@ -1,4 +1,4 @@
-"""Write a distributed matrix to one file, every rank its own stripes."""
+"""Write a distributed matrix to one file, with every rank writing its own stripes."""
 
 import os
 import shutil
@@ -30,8 +30,8 @@ _BATCH = 1 << 18
 def write_matrix(matrix: DistMatrix, path: Path, form: str, label: Path | None = None) -> None:
     """Write `matrix` to `path` in the format `form`, and flush it to the disk. Collective.
 
-    A failure is an InputError on every rank that calls the file `label`. It leaves a partial
-    file: `psimpi.io.output` is what makes a result appear whole or not at all.
+    A failure is an InputError on every rank, whose message names the file as `label`. It leaves
+    a partial file; `psimpi.io.output` makes the write atomic.
     """
     comm, label = matrix.grid.comm, label or path
     rows, cols = matrix.shape
@@ -63,7 +63,7 @@ def start_file(path: Path, form: str, shape: Shape, is_complex: bool, label: Pat
 
 
 def write_failure(label: Path, error: OSError) -> InputError:
-    """Word the system's refusal to write `label`."""
+    """Return the error for a failed write of `label`."""
     return InputError(
         f"cannot write {label}: {error.strerror or error}; "
         "mend that, or choose another output.directory"

@@ -67,7 +67,7 @@ def parse_tree(text: str, origin: str) -> Any:
             cause += "; put a path with backslashes in single quotes"
         raise InputError(f"{origin}{line}: not valid YAML: {cause}") from None
     except (YAMLError, ValueError, OverflowError, AssertionError) as error:
-        # The scanner lets the last three out on a bad escape or %YAML directive.
+        # The scanner raises the last three for a bad escape or %YAML directive.
         cause = str(error).partition("\n")[0]
         raise InputError(f"{origin}: not valid YAML: {cause}") from None
 

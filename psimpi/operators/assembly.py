@@ -27,11 +27,11 @@ from psimpi.submatrices import Entries, Piece
 def operator_matrix(
     name: str, n: int, grid: Grid, block: int | None = None
 ) -> tuple[DistMatrix, Literal["petsc", "scipy"]]:
-    """Return the operator "A1" or "A2" of order n, and who assembled it. Collective."""
+    """Return the operator "A1" or "A2" of order n, and which library built it. Collective."""
     petsc = start_petsc(grid.comm)
     piece: Piece
     if petsc is None:
-        first, rows = _share(name, n, grid)
+        first, rows = _local_rows(name, n, grid)
         entries = rows.tocoo()
         piece = Entries(first + entries.row, entries.col, entries.data)
     else:
@@ -47,10 +47,10 @@ def operator_matrix(
 
 def operator_mat(petsc: Module, name: str, n: int, grid: Grid) -> Mat:
     """Return the operator as a distributed AIJ matrix, which the caller destroys. Collective."""
-    return mat_of_rows(petsc, _share(name, n, grid)[1], grid.comm)
+    return mat_of_rows(petsc, _local_rows(name, n, grid)[1], grid.comm)
 
 
-def _share(name: str, n: int, grid: Grid) -> tuple[int, Sparse]:
+def _local_rows(name: str, n: int, grid: Grid) -> tuple[int, Sparse]:
     """This rank's first row, and its rows in CSR form."""
     if name not in STENCILS:
         raise InputError(f"matrix.operator is {name!r}, but it must be {' or '.join(STENCILS)}")

@@ -7,19 +7,20 @@ from psimpi.distributed.grid import Grid
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.sparse import abs_sums
 
-_WORTH_IT = 4.0  # the norm must fall by this; less saves at most two doublings
+_MIN_NORM_REDUCTION = 4.0  # a smaller factor would save at most two doublings
 _SWEEPS = 60
 
 
 def balancing(A: DistMatrix | Sparse, grid: Grid) -> Array | None:
     """Return log₂ of a D for which D⁻¹AD has row sums close to its column sums. Collective.
 
-    This is Osborne's iteration with all rows at once, damped so that it cannot swing. As in
-    LAPACK the diagonal counts, so a triangular matrix is scaled only down to its diagonal.
+    This is Osborne's iteration with all rows at once, damped so that it cannot oscillate. As in
+    LAPACK the sums include the diagonal, so a triangular matrix is not scaled without end.
+    Return None if balancing would gain too little.
     """
     rows = abs_sums(A, 1)
     norm = grid.max(rows.max())
-    if norm <= _WORTH_IT * grid.max(np.abs(A.diagonal()).max()):
+    if norm <= _MIN_NORM_REDUCTION * grid.max(np.abs(A.diagonal()).max()):
         return None  # no similarity by D changes the diagonal
     cols = abs_sums(A, 0)
     moduli: Sparse = None
@@ -34,8 +35,8 @@ def balancing(A: DistMatrix | Sparse, grid: Grid) -> Array | None:
         if moduli is None:
             moduli = A.like(np.abs(A.local)) if isinstance(A, DistMatrix) else abs(A)
         dense = isinstance(moduli, DistMatrix)
-        back = moduli.apply_adjoint(1 / d) if dense else 1 / d @ moduli
-        rows, cols = moduli @ d / d, back * d
-    if grid.max(rows.max()) * _WORTH_IT >= norm:
+        left_product = moduli.apply_adjoint(1 / d) if dense else 1 / d @ moduli
+        rows, cols = moduli @ d / d, left_product * d
+    if grid.max(rows.max()) * _MIN_NORM_REDUCTION >= norm:
         return None
     return grid.decide(lambda: np.rint(exponents).astype(np.int32))

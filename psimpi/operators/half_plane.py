@@ -1,7 +1,7 @@
 """The paper's assumption: every eigenvalue lies in the open left half-plane.
 
-Bounds come first. Where they prove nothing, rank 0 looks for the rightmost eigenvalue: among all
-of a small matrix's, and by Krylov iterations of bounded length for a large one.
+Cheap sufficient conditions are tried first. If none holds, rank 0 looks for the rightmost
+eigenvalue: by the QR algorithm for a small matrix, and by a Krylov method for a large one.
 """
 
 import sys
@@ -25,7 +25,7 @@ from psimpi.operators import half_plane_proofs as bounds
 
 # Up to this order one rank finds all eigenvalues, in seconds and tens of megabytes.
 SMALL_ORDER = 1200
-# What the QR algorithm may move an eigenvalue by, relative to the balanced norm.
+# The QR algorithm's error in an eigenvalue, relative to the norm of the balanced matrix.
 QR_ERROR = 4 * sys.float_info.epsilon
 KRYLOV_ERROR = 10 * TOLERANCE
 # Relative to the norm. The best is the geometric mean of the extreme eigenvalues' moduli.
@@ -58,7 +58,7 @@ class Eigenvalue:
         return text if real or not self.error else f"{text} (to within {self.error:.0e})"
 
 
-# The eigenvalues that decide the matter, and a None for each search that came to no end.
+# The rightmost eigenvalue from each search, or None for a search that did not converge.
 Findings = list[Eigenvalue | None]
 
 
@@ -77,10 +77,10 @@ def require_left_half_plane(a: DistMatrix) -> str | None:
     solver = eigensolver(grid.comm, a.dtype)
     with guarded(grid.comm, CHECK_OPTIONS):
         if entries is None and n > SMALL_ORDER:
-            findings = _of_distributed(a, solver)
+            findings = _search_distributed(a, solver)
         else:
             whole = a.to_numpy(root=0) if entries is None else entries
-            findings = grid.decide(lambda: _of_blocks(sparse.csr_array(whole), solver))
+            findings = grid.decide(lambda: _search_blocks(sparse.csr_array(whole), solver))
     outside = [finding for finding in findings if finding is not None and finding.is_outside]
     if outside:
         raise InputError(
@@ -99,28 +99,28 @@ def _rightmost(values: Array, errors: Array | float) -> Eigenvalue | None:
 
 
 def _rightmost_converged(values: Array, errors: Array | float) -> Eigenvalue | None:
-    """An iteration cut short can show an eigenvalue outside, but not that there is none."""
+    """A partly converged search can find an eigenvalue outside, but cannot rule one out."""
     found = _rightmost(values, errors)
     return found if found and (found.is_outside or values.size >= WANTED) else None
 
 
-def _of_blocks(a: Sparse, solver: Eigensolver) -> Findings:
-    """Search each diagonal block of the block triangular form: what couples them is irrelevant."""
+def _search_blocks(a: Sparse, solver: Eigensolver) -> Findings:
+    """Search the diagonal blocks of the block triangular form, which hold all eigenvalues."""
     _, labels = connected_components(a != 0, connection="strong")
     sizes = np.bincount(labels)
-    alone = a.diagonal()[sizes[labels] == 1]
-    findings = [_rightmost(alone, 0.0)] if alone.size else []
+    singletons = a.diagonal()[sizes[labels] == 1]
+    findings = [_rightmost(singletons, 0.0)] if singletons.size else []
     order = np.argsort(labels, kind="stable")
     a = a[order][:, order]
     for start, stop in pairwise([0, *np.cumsum(sizes)]):
         if stop - start > SMALL_ORDER:
-            findings += _of_large(a[start:stop, start:stop], solver)
+            findings += _search_large(a[start:stop, start:stop], solver)
         elif stop - start > 1:
-            findings.append(_of_small(a[start:stop, start:stop].toarray(), solver))
+            findings.append(_search_small(a[start:stop, start:stop].toarray(), solver))
     return findings
 
 
-def _of_small(a: Array, solver: Eigensolver) -> Eigenvalue | None:
+def _search_small(a: Array, solver: Eigensolver) -> Eigenvalue | None:
     # SLEPc neither balances a dense matrix nor keeps its products from overflowing.
     B = get_lapack_funcs("gebal", (a,))(a, scale=1)[0]
     norm = np.linalg.norm(B, np.inf)
@@ -128,30 +128,30 @@ def _of_small(a: Array, solver: Eigensolver) -> Eigenvalue | None:
     return _rightmost(unit * solver.eigenvalues(B / unit), QR_ERROR * norm)
 
 
-def _of_large(a: Sparse, solver: Eigensolver) -> Findings:
+def _search_large(a: Sparse, solver: Eigensolver) -> Findings:
     n, moduli = a.shape[0], abs(a - sparse.diags_array(a.diagonal()))
     scales = _balancing(n, lambda x: moduli @ x, lambda x: x @ moduli)
     B = sparse.diags_array(1 / scales) @ a @ sparse.diags_array(scales)
     if bounds.scaled_discs_lie_left(B) or any(map(bounds.numerical_range_lies_left, (a, B))):
         return []
     norm = float(abs(B).sum(axis=1).max())
-    # The first search is blind to slow eigenvalues of a stiff matrix, the second to fast ones.
-    direct = _by_products(Product(n, B.dtype, B.dot), norm, solver)
+    # The direct search misses a stiff matrix's small eigenvalues; Cayley's misses the large ones.
+    direct = _direct_search(Product(n, B.dtype, B.dot), norm, solver)
     cayley = next(
-        filter(None, (_by_cayley(B, s * norm, norm, solver) for s in CAYLEY_SHIFTS)), None
+        filter(None, (_cayley_search(B, s * norm, norm, solver) for s in CAYLEY_SHIFTS)), None
     )
     return [*filter(None, (direct, cayley))] or [None]
 
 
-def _by_products(a: Product, norm: float, solver: Eigensolver) -> Eigenvalue | None:
-    # Convergence is judged relative to the eigenvalue, so move zero to one.
-    moved = Product(a.n, a.dtype, lambda x: a.apply(x) / norm + x)
+def _direct_search(a: Product, norm: float, solver: Eigensolver) -> Eigenvalue | None:
+    # Convergence is judged relative to the eigenvalue, so shift those near 0 to near 1.
+    shifted = Product(a.n, a.dtype, lambda x: a.apply(x) / norm + x)
     return _rightmost_converged(
-        norm * (solver.outermost(moved, "real part") - 1), KRYLOV_ERROR * norm
+        norm * (solver.outermost(shifted, "real part") - 1), KRYLOV_ERROR * norm
     )
 
 
-def _by_cayley(a: Sparse, shift: float, norm: float, solver: Eigensolver) -> Eigenvalue | None:
+def _cayley_search(a: Sparse, shift: float, norm: float, solver: Eigensolver) -> Eigenvalue | None:
     """Shift and invert: μ = (λ + σ)/(λ − σ) maps the left half-plane to the unit disc."""
     n = a.shape[0]
     factors = bounds.cheap_factors(a - shift * sparse.eye_array(n))
@@ -160,12 +160,12 @@ def _by_cayley(a: Sparse, shift: float, norm: float, solver: Eigensolver) -> Eig
     transform = Product(n, a.dtype, lambda x: x + 2 * shift * factors.solve(x))
     mu = solver.outermost(transform, "magnitude")
     values = shift * (mu + 1) / (mu - 1)
-    stretch = 2 * shift * np.abs(mu / (mu - 1) ** 2)  # |μ·dλ/dμ|
-    return _rightmost_converged(values, KRYLOV_ERROR * (norm + stretch))
+    sensitivity = 2 * shift * np.abs(mu / (mu - 1) ** 2)  # |μ·dλ/dμ|
+    return _rightmost_converged(values, KRYLOV_ERROR * (norm + sensitivity))
 
 
-def _of_distributed(a: DistMatrix, solver: Eigensolver) -> Findings:
-    """Rank 0 iterates, and the others serve its products until it sends None. Collective."""
+def _search_distributed(a: DistMatrix, solver: Eigensolver) -> Findings:
+    """Rank 0 iterates; the others join in each product until it sends None. Collective."""
     grid, n = a.grid, a.shape[0]
     scales, norm = _balancing_distributed(a)
 
@@ -174,7 +174,7 @@ def _of_distributed(a: DistMatrix, solver: Eigensolver) -> Findings:
 
     def search() -> Findings:
         operator = Product(n, a.dtype, lambda x: product(grid.comm.bcast(np.array(x))))
-        found = _by_products(operator, norm, solver)
+        found = _direct_search(operator, norm, solver)
         grid.comm.bcast(None)
         return [found]
 
@@ -200,10 +200,11 @@ def _balancing_distributed(a: DistMatrix) -> tuple[Array, float]:
 def _balancing(
     n: int, from_right: Callable[[Array], Array], from_left: Callable[[Array], Array]
 ) -> Array:
-    """Powers of two X such that each row of X⁻¹AX weighs about as much as its column.
+    """Powers of two X such that each row of X⁻¹AX has about the same sum as its column.
 
-    The arguments multiply by the off-diagonal moduli. Osborne's iteration takes the square root
-    of the ratio; with all rows moving at once, half that step keeps it from oscillating.
+    The callables multiply a vector by |A| without its diagonal. Osborne's iteration scales by the
+    square root of row sum / column sum; updating all rows at once, we halve that exponent so
+    that it does not oscillate.
     """
     scales = np.ones(n)
     for _ in range(BALANCING_SWEEPS):

@@ -1,6 +1,6 @@
-"""Proofs, without any eigenvalue, that a spectrum lies in the open left half-plane.
+"""Sufficient conditions for a spectrum to lie in the open left half-plane, with no eigensolver.
 
-Each returns False where it has no proof, which says nothing about the spectrum.
+True is a proof. False is inconclusive.
 """
 
 from typing import Any
@@ -13,9 +13,9 @@ from psimpi.array_types import Array, Sparse
 from psimpi.backends.superlu import has_positive_pivots, lu_factors
 from psimpi.distributed.matrix import DistMatrix
 
-# A bound must clear the axis by this much, relative to the terms it sums: 256 roundings.
-CLEARANCE = 2.0**-44
-# The mean width of a profile that is still cheap to factor. 𝒜₂'s is 1000 at n = 2·10⁶.
+# A bound must lie this far left of the axis, relative to the terms it sums: 256 machine epsilons.
+ROUNDING_MARGIN = 2.0**-44
+# The largest mean row bandwidth (profile) that is cheap to factor. 𝒜₂'s is 1000 at n = 2·10⁶.
 WIDEST_PROFILE = 1000
 
 
@@ -24,8 +24,8 @@ def discs_lie_left(a: DistMatrix) -> bool:
     diagonal = a.diagonal()
     for axis in (1, 0):
         sums = a.abs_sums(axis)
-        reach = diagonal.real + (sums - np.abs(diagonal)) + CLEARANCE * sums
-        if a.grid.max(reach.max(initial=-np.inf)) < 0:
+        right_edges = diagonal.real + (sums - np.abs(diagonal)) + ROUNDING_MARGIN * sums
+        if a.grid.max(right_edges.max(initial=-np.inf)) < 0:
             return True
     return False
 
@@ -35,7 +35,7 @@ def scaled_discs_lie_left(a: Sparse) -> bool:
 
     Let M have the real parts of A's diagonal and the moduli of its other entries. The discs lie
     left when Mx < 0 for x = diag(X) > 0, and if there is such an x, then −M⁻¹·1 is one. This
-    covers weak dominance, as in 𝒜₁ and 𝒜₂, and unlike a test of equality survives rounding.
+    covers weak diagonal dominance, as in 𝒜₁ and 𝒜₂, without comparing rounded sums for equality.
     """
     diagonal = a.diagonal()
     M = abs(a) + sparse.diags_array(diagonal.real - np.abs(diagonal))
@@ -44,13 +44,13 @@ def scaled_discs_lie_left(a: Sparse) -> bool:
         return False
     x: Array = factors.solve(-np.ones(len(diagonal)))
     with np.errstate(all="ignore"):
-        return bool((x > 0).all() and (M @ x + CLEARANCE * (abs(a) @ x) < 0).all())
+        return bool((x > 0).all() and (M @ x + ROUNDING_MARGIN * (abs(a) @ x) < 0).all())
 
 
 def numerical_range_lies_left(a: Sparse) -> bool:
     """Bendixson's theorem: A + Aᴴ is negative definite, as its pivots show."""
-    clearance = sparse.diags_array(CLEARANCE * abs(a).sum(axis=1))
-    negated = -(a + a.conj().T) / 2 - clearance
+    margin = sparse.diags_array(ROUNDING_MARGIN * abs(a).sum(axis=1))
+    negated = -(a + a.conj().T) / 2 - margin
     return _profile(negated) <= WIDEST_PROFILE and has_positive_pivots(negated)
 
 
@@ -60,7 +60,7 @@ def cheap_factors(a: Sparse) -> Any:
 
 
 def _profile(a: Sparse) -> float:
-    """The mean distance from a row's first entry to the diagonal, in a good order."""
+    """The mean distance from a row's first entry to the diagonal, after reverse Cuthill–McKee."""
     n = a.shape[0]
     pattern = sparse.csr_matrix(abs(a) + abs(a).T + sparse.eye_array(n))
     place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))

@@ -9,14 +9,14 @@ from psimpi.array_types import Array
 from psimpi.errors import InputError
 from psimpi.submatrices import Entries
 
-# A stencil's arm: the column's offset from the row, its values, and the rows that have it.
-Arm = tuple[int, Array, Array]
+# One diagonal of the matrix: its offset, its values, and a mask of the rows that have it.
+Diagonal = tuple[int, Array, Array]
 
 
 def a1(n: int, rows: range) -> Entries:
     """𝒜₁ = diag(cos x_i)⁻¹·h⁻²·tridiag(1, −2, 1), with h = 2/(n+1) and x_i = −1 + ih."""
     k = np.arange(rows.start, rows.stop)
-    # Where long double is wider than double, the last rounding is the only one that shows.
+    # Work in long double, so that only the final rounding to double matters where it is wider.
     intervals = np.longdouble(n + 1)
     weight = (intervals**2 / 4 / np.cos((2 * k + 1 - n) / intervals)).astype(np.float64)
     return _entries(k, [(-1, weight, k > 0), (0, -2 * weight, k >= 0), (1, weight, k < n - 1)])
@@ -48,9 +48,9 @@ def a2(n: int, rows: range) -> Entries:
 STENCILS: Mapping[str, Callable[[int, range], Entries]] = {"A1": a1, "A2": a2}
 
 
-def _entries(rows: Array, arms: Sequence[Arm]) -> Entries:
+def _entries(rows: Array, diagonals: Sequence[Diagonal]) -> Entries:
     return Entries(
-        np.concatenate([rows[inside] for _, _, inside in arms]),
-        np.concatenate([rows[inside] + offset for offset, _, inside in arms]),
-        np.concatenate([values[inside] for _, values, inside in arms]),
+        np.concatenate([rows[inside] for _, _, inside in diagonals]),
+        np.concatenate([rows[inside] + offset for offset, _, inside in diagonals]),
+        np.concatenate([values[inside] for _, values, inside in diagonals]),
     )

@@ -8,8 +8,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from psimpi.array_types import UNIT_ROUNDOFF
 from psimpi.errors import InputError
-from psimpi.plot.history import UNIT, Run
+from psimpi.plot.history import Run
 
 FORMATS = ("png", "pdf", "svg")
 # Whatever the user's matplotlibrc says, a `$` in a report is a dollar sign.
@@ -52,7 +53,7 @@ def _draw_steps(axes: Any, run: Run) -> None:
     starts = [1]
     for level in inversions:
         steps = [(u, r, level.reciprocal, level.floor) for r, u in level.steps]
-        rows += [*steps, (None,) * 4]  # the empty row parts one inversion's line from the next
+        rows += [*steps, (None,) * 4]  # the empty row separates one inversion's line from the next
         xs += range(starts[-1], starts[-1] + len(steps) + 1)
         starts.append(xs[-1])
     styles = {
@@ -61,7 +62,7 @@ def _draw_steps(axes: Any, run: Run) -> None:
         "1/(cond(M)·‖M‖)": "C2-",
         "u·cond(M)·‖M⁻¹‖": "k-",
     }
-    _draw_decades(axes, xs, list(zip(*rows, strict=True)), styles)
+    _draw_log10(axes, xs, list(zip(*rows, strict=True)), styles)
     axes.set_xlabel("Newton–Schulz step")
     top, every = axes.secondary_xaxis("top"), math.ceil(len(inversions) / 24)
     top.set_ticks(starts[:-1:every], [str(level.level) for level in inversions[::every]])
@@ -71,7 +72,7 @@ def _draw_steps(axes: Any, run: Run) -> None:
 def _draw_norms(axes: Any, run: Run) -> None:
     # Once exp is below rounding it no longer matters, and its fall would flatten the other curves.
     norms = [
-        (at.exp_norm if (at.exp_norm or 0) > UNIT else None, at.phi_norm, at.psi_norm)
+        (at.exp_norm if (at.exp_norm or 0) > UNIT_ROUNDOFF else None, at.phi_norm, at.psi_norm)
         for at in run.levels
     ]
     if not any(map(any, norms)):
@@ -79,17 +80,17 @@ def _draw_norms(axes: Any, run: Run) -> None:
         return
     styles = {"‖exp‖∞": "C4.-", "‖φ‖∞": "C5.-", "‖ψ‖∞": "C3.-"}
     xs = [level.level for level in run.levels]
-    _draw_decades(axes, xs, list(zip(*norms, strict=True)), styles)
+    _draw_log10(axes, xs, list(zip(*norms, strict=True)), styles)
     axes.set_xlabel("level: the argument is A/2^(s − level)")
 
 
-def _draw_decades(
+def _draw_log10(
     axes: Any,
     xs: Sequence[int],
     curves: Sequence[Sequence[float | None]],
     styles: Mapping[str, str],
 ) -> None:
-    """Draw the logarithms: matplotlib's own log scale overflows near the ends of the doubles."""
+    """Draw the logarithms: matplotlib's own log scale overflows for extreme values."""
     for values, (label, style) in zip(curves, styles.items(), strict=True):
         logs = [math.log10(y) if y and y < math.inf else math.nan for y in values]
         if not all(map(math.isnan, logs)):
@@ -110,7 +111,7 @@ def save(figure: Any, path: Path) -> None:
         raise InputError(f"the image is {str(path)!r}, but must end in .{', .'.join(FORMATS)}")
     image = io.BytesIO()
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "(?s).*(missing from|does not support)")  # a font's gaps
+        warnings.filterwarnings("ignore", "(?s).*(missing from|does not support)")  # absent glyphs
         figure.savefig(image, format=form)
     write(image.getvalue(), path)
 

@@ -6,13 +6,13 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field, ValidationError
 
+from psimpi.array_types import UNIT_ROUNDOFF
 from psimpi.errors import InputError
 
-_MOST_BYTES = 2**24  # a thousand levels of a hundred steps take half of this
-UNIT = 2.0**-53  # psimpi.dense has it too, but needs MPI
+_MAX_REPORT_BYTES = 2**24  # a thousand levels of a hundred steps take half of this
 
 Count = Annotated[int, Field(ge=0, lt=2**31)]
-# A report holds null for a number that was not formed, or is not finite.
+# A report holds null for a number that was not computed, or is not finite.
 Size = Annotated[float, Field(ge=0, allow_inf_nan=False)] | None
 
 
@@ -44,7 +44,7 @@ class Level(BaseModel, frozen=True, strict=True):
         """u·cond(M)·‖M⁻¹‖: how large an update rounding alone can make."""
         if not (self.phi_norm and self.psi_norm):
             return None
-        return UNIT * self.phi_norm * self.psi_norm * self.psi_norm
+        return UNIT_ROUNDOFF * self.phi_norm * self.psi_norm * self.psi_norm
 
 
 class Run(BaseModel, frozen=True, strict=True):
@@ -60,7 +60,7 @@ class Run(BaseModel, frozen=True, strict=True):
 
     @property
     def title(self) -> str:
-        """What ran, in a line."""
+        """A one-line description of the run."""
         estimate = "unknown" if self.error_estimate is None else f"{self.error_estimate:.0e}"
         name = f"{'ψ' if self.function == 'psi' else 'φ'}_{self.ell}"
         return f"{name}, n = {self.n}, method {self.method}, estimated error {estimate}"
@@ -70,7 +70,7 @@ def read(path: Path) -> Run:
     """Return the run that a report.json describes, or raise InputError."""
     try:
         with path.open("rb") as file:
-            return Run.model_validate_json(file.read(_MOST_BYTES))
+            return Run.model_validate_json(file.read(_MAX_REPORT_BYTES))
     except OSError as error:
         raise InputError(f"cannot read {str(path)!r}: {error.strerror}") from None
     except ValidationError as error:

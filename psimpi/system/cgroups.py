@@ -24,20 +24,20 @@ def free_memory(process: Path = SELF) -> dict[Path, int]:
             if limit and usage:
                 words = _read(group / "memory.stat").split()
                 stat = dict(zip(words[::2], words[1::2], strict=False))
-                # The usage includes cached files, which the kernel drops before it kills.
+                # The usage includes cached files, which the kernel frees when memory runs short.
                 cache = sum(int(stat.get(f"{prefix}{s}_file", 0)) for s in ("active", "inactive"))
                 free[group] = max(limit[0] - usage[0] + cache, 0)
     return free
 
 
 def cpu_quotas(process: Path = SELF) -> dict[Path, float]:
-    """Return the cores' worth of time allowed in each group that limits the process's."""
+    """Return the CPU quota, in cores, of each group that limits the process's CPU time."""
     quotas = {}
     for group in _groups("cpu", process):
         numbers = _numbers(group / "cpu.max") or (
             _numbers(group / "cpu.cfs_quota_us") + _numbers(group / "cpu.cfs_period_us")
         )
-        if len(numbers) == 2:  # no limit is spelt "max" or "-1", and leaves the period alone
+        if len(numbers) == 2:  # an unlimited quota is "max" or "-1", so only the period is read
             quotas[group] = numbers[0] / numbers[1]
     return quotas
 

@@ -1,4 +1,4 @@
-"""Refuse a run that cannot fit in memory, and measure the one that did."""
+"""Refuse a run that cannot fit in memory, and measure a run's peak memory."""
 
 import math
 import os
@@ -17,14 +17,14 @@ from psimpi.errors import InputError
 from psimpi.system import cgroups
 from psimpi.system.units import spell_bytes
 
-# An allowance a rank for what is not a matrix: SUMMA's panels, pieces in transit, BLAS's buffers.
+# Each rank's memory besides the matrices: SUMMA's panels, pieces in transit, BLAS's buffers.
 WORKSPACE_BYTES = 64 << 20
-# Less than loading NumPy took. Small calls are many, and should not pay for a look at the system.
+# Below this, skip the check: importing NumPy took more, and small calls should stay fast.
 _NEGLIGIBLE_BYTES = 16 << 20
 
 
 class Pool(NamedTuple):
-    """Memory that ranks draw on. Ranks that name the same node and owner share it."""
+    """The free memory under one limit. Ranks that name the same node and owner share it."""
 
     node: str
     owner: str
@@ -77,13 +77,13 @@ def check_pools(n: int, total: int, pools_by_rank: Sequence[Sequence[Pool]]) -> 
     if share(tightest) >= need:
         return
 
-    neighbours = sum(own[0].node == tightest.node for own in pools_by_rank)
+    ranks_on_node = sum(own[0].node == tightest.node for own in pools_by_rank)
     if share(tightest) <= WORKSPACE_BYTES:
         advice = "free some memory, raise the limit, or put fewer ranks on a node"
     else:
         enough = -(-total // (share(tightest) - WORKSPACE_BYTES))
         # More ranks on a node lift a limit on each process, but only until the node is full.
-        node_free = neighbours * min(share(pool) for pool in pools if not pool.per_process)
+        node_free = ranks_on_node * min(share(pool) for pool in pools if not pool.per_process)
         nodes = -(-(total + enough * WORKSPACE_BYTES) // node_free)
         advice = f"{_count(enough, 'rank')} on {_count(nodes, 'such node')} would do"
     raise InputError(

@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 from launching import run_python
-from psimpi.cli.threads import THREAD_VARIABLES, Seat, fair_threads
+from psimpi.cli.threads import THREAD_VARIABLES, CpuResources, fair_threads
 
 UNSET = dict.fromkeys(THREAD_VARIABLES)
 
@@ -27,25 +27,25 @@ if MPI.COMM_WORLD.rank == 0:
 """
 
 
-def seat(cores, quota=None):
-    return Seat(frozenset(map(str, cores)), {Path("job"): quota} if quota else {})
+def resources(cores, quota=None):
+    return CpuResources(frozenset(map(str, cores)), {Path("job"): quota} if quota else {})
 
 
 @pytest.mark.parametrize(
-    ("seats", "threads"),
+    ("ranks_on_node", "threads"),
     [
-        ([seat(range(8))], 8),
-        ([seat(range(6))] * 3, 2),
-        ([seat(range(8))] * 3, 2),
-        ([seat(range(2))] * 7, 1),
-        ([seat(range(4)), seat(range(4, 8))], 4),
-        ([seat(range(8)), seat(range(8)), seat(range(8, 16))], 4),
-        ([seat(range(64), quota=4.5)] * 2, 2),
+        ([resources(range(8))], 8),
+        ([resources(range(6))] * 3, 2),
+        ([resources(range(8))] * 3, 2),
+        ([resources(range(2))] * 7, 1),
+        ([resources(range(4)), resources(range(4, 8))], 4),
+        ([resources(range(8)), resources(range(8)), resources(range(8, 16))], 4),
+        ([resources(range(64), quota=4.5)] * 2, 2),
     ],
     ids=["alone", "even", "uneven", "crowded", "bound", "by socket", "container"],
 )
-def test_a_rank_gets_its_share_of_the_cores(seats, threads):
-    assert fair_threads(seats[0], seats) == threads
+def test_a_rank_gets_its_share_of_the_cores(ranks_on_node, threads):
+    assert fair_threads(ranks_on_node[0], ranks_on_node) == threads
 
 
 def test_every_blas_is_limited():
