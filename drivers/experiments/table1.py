@@ -86,7 +86,8 @@ def measure(grid: psimpi.Grid) -> Errors:
     B, _ = a1_root(A1_ORDER)
     distributed = psimpi.DistMatrix.from_numpy(B, grid)
     # With ‖B‖∞ ≤ θ there is no doubling, so this is the swapped approximant itself.
-    approximants = [psimpi.psi(distributed, 1, "paper", d).to_numpy() for d in DEGREES]
+    gathered = [psimpi.psi(distributed, 1, "paper", d).to_numpy() for d in DEGREES]
+    approximants = [X for X in gathered if X is not None]  # on rank 0 only
 
     def compare() -> Errors:
         papers, accurate = papers_psi1(B.toarray()), accurate_psi1(B)
