@@ -24,7 +24,7 @@ def entries_hash(matrix: DistMatrix) -> str:
         kept = values != 0
         hashes = _mixed(_mixed(positions[kept].astype(np.uint64)) ^ values[kept].view(np.uint64))
         total += int(hashes.sum())
-    return f"{matrix.grid.comm.allreduce(total) % 2**64:016x}"
+    return f"{sum(matrix.grid.comm.allgather(total)) % 2**64:016x}"
 
 
 def _mixed(words: Array) -> Array:
