@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from launching import run_program, run_python
 from psimpi.cli.config import load
@@ -6,13 +7,24 @@ from psimpi.distributed import summa
 from psimpi.run import main
 
 
-def test_the_example_is_a_config_and_so_is_each_line_that_it_suggests(tmp_path, capsys):
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("pade", {"degree": 7, "theta": 4}),
+        ("layout", {"grid": (1, 2), "block": 128}),
+        ("checkpoint", {"directory": "saved", "every": 600}),
+        ("vectors", "b.npy"),
+    ],
+    ids=["pade", "layout", "checkpoint", "vectors"],
+)
+def test_the_example_is_a_config_and_so_is_each_line_that_it_suggests(key, value, tmp_path, capsys):
     assert main(["--example"]) == 0
     text, path = capsys.readouterr().out, tmp_path / "config.yaml"
-    for key in ("pade", "layout", "checkpoint", "vectors"):
-        path.write_text(text.replace(f"# {key}:", f"{key}:"))
-        assert f"# {key}:" in text
-        assert getattr(load(str(path), []), key) is not None
+    path.write_text(text)
+    assert key not in load(str(path), []).model_fields_set
+    path.write_text(text.replace(f"# {key}:", f"{key}:"))
+    # Without exclude_unset, a section's defaults would pass for a line that was never read.
+    assert load(str(path), []).model_dump(exclude_unset=True)[key] == value
 
 
 def test_the_check_names_the_libraries_once_and_passes():

@@ -1,6 +1,7 @@
 """Ranks × BLAS threads stays within the cores."""
 
 import json
+import sys
 from pathlib import Path
 
 import psutil
@@ -48,14 +49,25 @@ def test_a_rank_gets_its_share_of_the_cores(ranks_on_node, threads):
     assert fair_threads(ranks_on_node[0], ranks_on_node) == threads
 
 
+def count_threads(ranks, env):
+    """The threads of each BLAS before and after `match_threads`, and its warnings."""
+    finished = run_python(ranks, "-c", COUNT_THREADS, env=env)
+    assert finished.returncode == 0, finished.stderr
+    before, after, warnings = json.loads(finished.stdout)
+    if not after and sys.platform == "darwin":
+        pytest.skip("threadpoolctl cannot see Accelerate")
+    assert before, "threadpoolctl found no BLAS, so there are no threads to count"
+    return before, after, warnings
+
+
 def test_every_blas_is_limited():
-    _, after, warnings = json.loads(run_python(3, "-c", COUNT_THREADS, env=UNSET).stdout)
-    assert max(after, default=1) <= max(psutil.cpu_count() // 3, 1)
+    _, after, warnings = count_threads(3, UNSET)
+    assert max(after) <= max(psutil.cpu_count() // 3, 1)
     assert warnings == []
 
 
 def test_the_users_choice_stands_with_a_warning_if_it_crowds_the_cores():
     env = UNSET | {"OMP_NUM_THREADS": str(psutil.cpu_count())}
-    before, after, warnings = json.loads(run_python(2, "-c", COUNT_THREADS, env=env).stdout)
+    before, after, warnings = count_threads(2, env)
     assert set(after) == set(before)
-    assert len(warnings) == (max(before, default=1) > 1)
+    assert len(warnings) == (max(before) > 1)
