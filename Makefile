@@ -28,13 +28,16 @@ MATRICES ?= $(PSIMPI_SHARED_MATRICES)
 
 .PHONY: bench-action bench-memory bench-profile scale-model paper paper-large
 .PHONY: test-64 test-install test-large
-.PHONY: run bench accuracy kill-test test test-wheels test-slurm lint clean help
+.PHONY: run bench accuracy kill-test test test-all test-wheels test-slurm lint clean help
 .NOTPARALLEL:
 
 run: .venv/.installed ## Install wheels into .venv, and run CONFIG on RANKS ranks
 	$(if $(CROWDED),$(YIELD) ).venv/bin/mpiexec -n $(RANKS) .venv/bin/python -m psimpi.run "$(CONFIG)" $(ARGS)
 
-test: .venv-petsc/.installed ## Set up PETSc and SLEPc in .venv-petsc, and run every test
+test: .venv-petsc/.installed ## Set up PETSc and SLEPc in .venv-petsc, and run the quick tests
+	.venv-petsc/bin/python -m pytest --require-petsc --suite=quick $(ARGS)
+
+test-all: .venv-petsc/.installed ## Run every test: also the long sweeps, and 4, 6 and 7 ranks
 	.venv-petsc/bin/python -m pytest --require-petsc $(ARGS)
 
 test-wheels: .venv/.installed-dev ## Run the tests that need no PETSc, in .venv

@@ -1,4 +1,4 @@
-"""Pytest plugins that run the tests marked `mpi` on several rank counts.
+"""Pytest plugins that pick a suite, and run its tests marked `mpi` on several rank counts.
 
 pytest-mpi alone skips them without --with-mpi, and hangs when only one rank fails.
 """
@@ -17,6 +17,8 @@ import launching
 # A test that takes longer on some rank is taken to hang; pytest-timeout prints where.
 TEST_TIME_LIMIT = 180
 LAUNCH_TIME_LIMIT = 900
+# More ranks than this crowd a small machine, so they belong to the long suite.
+MOST_QUICK_RANKS = 3
 _SELECTION = "PSIMPI_TEST_SELECTION"
 
 
@@ -29,6 +31,12 @@ def deselect(config, items, unwanted):
 
 def _is_collective(item):
     return item.get_closest_marker("mpi") is not None
+
+
+def _is_in_suite(item, ranks=1):
+    """Whether --suite takes this test on so many ranks. Each pair is either quick or long."""
+    is_long = ranks > MOST_QUICK_RANKS or any(map(item.get_closest_marker, ("slow", "shared")))
+    return item.config.getoption("suite") in ("all", "long" if is_long else "quick")
 
 
 class Launch(pytest.Item):
@@ -76,15 +84,15 @@ class Launcher:
 
     @pytest.hookimpl(trylast=True)
     def pytest_collection_modifyitems(self, session, config, items):
-        tests = [item for item in items if _is_collective(item)]
-        if not tests:
-            return
+        collective = [item for item in items if _is_collective(item)]
         items[:] = [item for item in items if not _is_collective(item)]
+        deselect(config, items, lambda item: not _is_in_suite(item))
         for ranks in config.getoption("ranks"):
-            name = f"mpiexec -n {ranks}"
-            items.append(
-                Launch.from_parent(session, name=name, nodeid=name, ranks=ranks, tests=tests)
-            )
+            if tests := [item for item in collective if _is_in_suite(item, ranks)]:
+                name = f"mpiexec -n {ranks}"
+                items.append(
+                    Launch.from_parent(session, name=name, nodeid=name, ranks=ranks, tests=tests)
+                )
 
     def pytest_runtest_logreport(self, report):
         if report.when == "call" and (tally := dict(report.user_properties).get("tally")):
@@ -116,7 +124,9 @@ class Rank:
             items[:] = [item for item in items if item.nodeid in wanted]
             if missing := wanted - {item.nodeid for item in items}:
                 raise pytest.UsageError(f"test ids differ under mpiexec: {sorted(missing)}")
-        elif self.comm.size > 1:
+            return
+        deselect(config, items, lambda item: not _is_in_suite(item, self.comm.size))
+        if self.comm.size > 1:
             deselect(config, items, lambda item: not _is_collective(item))
 
     def pytest_collectreport(self, report):

@@ -31,6 +31,12 @@ _LEFT_OUT = pytest.StashKey[list[str]]()
 def pytest_addoption(parser):
     group = parser.getgroup("psimpi")
     group.addoption(
+        "--suite",
+        choices=["quick", "long", "all"],
+        default="all",
+        help="quick: no slow or shared tests, and at most 3 ranks; long: the rest (default: all)",
+    )
+    group.addoption(
         "--ranks",
         type=lambda text: [int(count) for count in text.split(",")],
         default=[1, 2, 3, 4, 6, 7],
@@ -64,6 +70,19 @@ def pytest_configure(config):
     config.pluginmanager.register(across_ranks.Rank() if is_rank else across_ranks.Launcher())
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem():
+    """Turn `slow_except` into `slow`. Only here are all the cases of a test seen together."""
+    cases = yield
+    if isinstance(cases, list) and cases and (mark := cases[0].get_closest_marker("slow_except")):
+        if unknown := set(mark.args) - {case.callspec.id for case in cases}:
+            pytest.fail(f"{cases[0].originalname} has no case {sorted(unknown)}", pytrace=False)
+        for case in cases:
+            if case.callspec.id not in mark.args:
+                case.add_marker("slow")
+    return cases
+
+
 def pytest_collection_modifyitems(config, items):
     lacking = {
         "petsc": not _has_petsc() and "PETSc is absent here; `make test` runs them",
@@ -77,6 +96,8 @@ def pytest_collection_modifyitems(config, items):
 
 
 def pytest_terminal_summary(terminalreporter, config):
+    if config.getoption("suite") == "quick":
+        terminalreporter.line("This was the quick suite; `make test-all` runs every test.")
     for line in config.stash[_LEFT_OUT]:
         terminalreporter.line(line, yellow=True)
 

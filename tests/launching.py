@@ -41,6 +41,8 @@ SETTINGS = {
     "OMPI_MCA_ess_singleton_isolated": "1",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    # Open MPI would otherwise wait a second or two after every job that ends in an error.
+    "OMPI_MCA_odls_base_sigkill_timeout": "0",
 }
 
 # A child that inherited these would try to join its parent's job.

@@ -29,6 +29,7 @@ def test_the_root_config_gives_psi_2_of_a1(tmp_path):
     assert report["error_estimate"] < 1e-10
 
 
+@pytest.mark.slow
 def test_the_papers_method_gives_it_to_the_accuracy_of_its_seeds(tmp_path):
     value, report = run(tmp_path, "method=paper")
     error = relative_error(value, a1_psi2(1024))

@@ -25,6 +25,7 @@ def errors(grid):
     return table1.measure(grid)
 
 
+@pytest.mark.slow
 def test_table_1_has_the_printed_errors_for_degrees_6_and_7(errors):
     assert matrices.a1_root(1024)[1] == 19
     assert errors.against_papers[:2] == pytest.approx([7.9e-8, 1.1e-9], rel=0.1, abs=0)
@@ -36,6 +37,7 @@ def test_table_1_has_the_printed_bounds():
     assert bounds == pytest.approx([1.9e-6, 3.4e-8, 4.8e-10, 5.4e-12], rel=0.1, abs=0)
 
 
+@pytest.mark.slow
 def test_the_printed_floor_of_table_1_is_the_error_of_its_reference(errors):
     floor = errors.of_papers_reference
     # It is rounding in expm, so only its order carries over from one library to another.

@@ -1,5 +1,6 @@
 """The launcher and the `mpi` marker are what the other tests trust."""
 
+import re
 import shutil
 
 import psutil
@@ -38,6 +39,32 @@ def test_fails_on_the_third_rank():
 @pytest.mark.shared
 def test_reads_shared(shared_matrices):
     assert (shared_matrices / "pyproject.toml").exists()
+"""
+
+SWEEPS = """
+import pytest
+
+@pytest.mark.slow_except("2")
+@pytest.mark.parametrize("n", [1, 2])
+def test_sweep(n): pass
+
+@pytest.mark.shared
+def test_shared(): pass
+
+@pytest.mark.mpi
+def test_quick_on_ranks(): pass
+
+@pytest.mark.mpi
+@pytest.mark.slow
+def test_slow_on_ranks(): pass
+"""
+
+# Prints each test that the chosen suite would run, with its rank count.
+LISTING = """
+def pytest_collection_finish(session):
+    for item in session.items:
+        for test in getattr(item, "tests", [item]):
+            print("runs", test.name, getattr(item, "ranks", "alone"))
 """
 
 
@@ -81,6 +108,30 @@ def test_one_failing_rank_fails_the_run_and_is_named(run_suite):
     assert "1 marked shared deselected" in finished.stdout
 
 
+@pytest.mark.slow
+def test_the_quick_and_the_long_suite_share_out_all_the_tests(run_suite, tmp_path):
+    (tmp_path / "tests" / "test_sample.py").write_text(SWEEPS)
+    (tmp_path / "listing.py").write_text(LISTING)
+
+    def listed(suite):
+        finished = run_suite("--collect-only", "-plisting", "--shared-matrices=.", "--suite", suite)
+        return sorted(re.findall(r"runs (test_.*)", finished.stdout))
+
+    quick, everything = listed("quick"), listed("all")
+    assert quick == [*(f"test_quick_on_ranks {n}" for n in (1, 2, 3)), "test_sweep[2] alone"]
+    assert len(everything) == 3 + 2 * 6
+    assert sorted(quick + listed("long")) == everything
+
+
+@pytest.mark.slow
+def test_a_quick_case_that_does_not_exist_is_an_error(run_suite, tmp_path):
+    (tmp_path / "tests" / "test_sample.py").write_text(SWEEPS.replace('"2"', '"3"'))
+    finished = run_suite("--collect-only")
+    assert finished.returncode == pytest.ExitCode.INTERRUPTED
+    assert "test_sweep has no case ['3']" in finished.stdout
+
+
+@pytest.mark.slow
 def test_the_selection_reaches_the_ranks(run_suite):
     finished = run_suite("--ranks=3", "-k", "not third", "--shared-matrices=.")
     assert finished.returncode == 0, finished.stdout

@@ -105,6 +105,7 @@ def check(directory: Path, case: Case, code: int, stderr: str) -> None:
     assert contents(directory / "results") == EARLIER
 
 
+@pytest.mark.slow_except("pole-3", "unknown flag-1")
 @pytest.mark.parametrize("ranks", [1, 3])
 @pytest.mark.parametrize("name", KINDS)
 def test_the_command_refuses(tmp_path, name, ranks):

@@ -29,6 +29,7 @@ sys.exit(main(["absent.yaml"]))
 """
 
 
+@pytest.mark.slow_except("unshared")
 @pytest.mark.parametrize(
     ("ranks", "statement", "code", "words"),
     [

@@ -62,6 +62,7 @@ def check_nothing_is_lost():
     return json.loads(Path("results/report.json").read_text())["resumed_from"]
 
 
+@pytest.mark.slow_except("killed")
 @pytest.mark.parametrize(
     ("statement", "codes", "words"),
     [
@@ -81,6 +82,7 @@ def test_a_fault_on_one_rank_in_the_chain(statement, codes, words):
     assert check_nothing_is_lost() == 3
 
 
+@pytest.mark.slow
 def test_a_disk_that_fills_under_the_result():
     program = PROGRAM.format(line="s  done", statement="fill_disk()")
     finished = run_python(2, "-c", program, *SAVING, timeout=60)
@@ -102,12 +104,14 @@ def test_a_second_job_is_refused_and_sigusr1_stops_the_first(capsys, monkeypatch
     assert check_nothing_is_lost() == 4
 
 
+@pytest.mark.slow
 def test_without_a_checkpoint_sigterm_ends_the_run():
     program = PROGRAM.format(line="level 3", statement="signal.raise_signal(signal.SIGTERM)")
     assert run_python(2, "-c", program, *COMMAND, timeout=60).returncode in {15, 143}
     assert check_nothing_is_lost() is None
 
 
+@pytest.mark.slow
 def test_kills_at_random_moments(tmp_path):
     (directory := tmp_path / "job").mkdir()
     job = Job(

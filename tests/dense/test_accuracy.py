@@ -12,6 +12,7 @@ from hard_matrices import HARD_MATRICES
 from references import long_functions, long_psi, relative_error
 
 
+@pytest.mark.slow_except("nilpotent-hidden", "unstable-stiff")
 @pytest.mark.parametrize("name", HARD_MATRICES)
 def test_a_hard_matrix_gets_its_right_value_and_an_honest_estimate(name):
     matrix = HARD_MATRICES[name]
@@ -45,6 +46,7 @@ HIGH_ORDER = {
 }
 
 
+@pytest.mark.slow_except("double-stiff", "extended-complex")
 @pytest.mark.parametrize("name", HIGH_ORDER)
 @pytest.mark.parametrize("precision", ["double", "extended"])
 def test_every_order_up_to_32(name, precision):
@@ -59,11 +61,13 @@ def test_every_order_up_to_32(name, precision):
             assert relative_error(value, getattr(exact, function)(ell)) <= limit, (function, ell)
 
 
+@pytest.mark.slow
 def test_a_tiny_exponential_keeps_its_digits():
     a = 0.9 * references.a2_dense(100)
     assert relative_error(psimpi.phi(a, 0), references.long_phi(a, 0)) < 1e-13
 
 
+@pytest.mark.slow_except("turn1-50-2")
 @pytest.mark.parametrize(("growth", "ell"), [(42, 1), (44, 1), (46, 1), (48, 1), (50, 2), (52, 2)])
 @pytest.mark.parametrize("turn", [[[0.6, 0.8], [-0.8, 0.6]], [[0.28, 0.96j], [0.96j, 0.28]]])
 def test_a_growing_mode_does_not_swamp_the_others(turn, growth, ell):
@@ -84,6 +88,7 @@ def test_a_fast_growing_mode_of_a_triangular_matrix(a):
     assert relative_error(psimpi.psi(a, 2), long_psi(a, 2)) <= 1e-10
 
 
+@pytest.mark.slow_except("a0")
 @pytest.mark.parametrize(
     "a", [np.diag(2.0 * np.arange(1, 50), 1), 30 * np.eye(60, k=1) - 3 * np.eye(60)]
 )

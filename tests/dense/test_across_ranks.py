@@ -16,6 +16,7 @@ def squarest():
     return grids()[(len(grids()) - 1) // 2]
 
 
+@pytest.mark.slow
 def test_psi_2_of_a2():
     grid = squarest()
     value, report = psimpi.psi(operator_matrix("A2", 256, grid, None)[0], 2, report=True)

@@ -14,6 +14,7 @@ MATRICES = {
 }
 
 
+@pytest.mark.slow_except("psi-A2", "phi-complex")
 @pytest.mark.parametrize("name", MATRICES)
 @pytest.mark.parametrize("function", ["psi", "phi"])
 @pytest.mark.filterwarnings("ignore::psimpi.AccuracyWarning")

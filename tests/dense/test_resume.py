@@ -130,6 +130,7 @@ def resume_from_every_step(name):
         assert not later or later[0].snapshot.step == step + 1
 
 
+@pytest.mark.slow_except("rational", "double-double", "paper")
 @pytest.mark.parametrize("name", ROUTES)
 def test_a_route_resumes_with_another_block(name):
     resume_from_every_step(name)

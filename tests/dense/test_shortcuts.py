@@ -72,6 +72,7 @@ def run(name, function, ell, shortcuts):
     return call(MATRICES[name](), ell, shortcuts=shortcuts, precision="double", report=True)
 
 
+@pytest.mark.slow_except("psi-2-stiff", "psi-2-a hidden growing mode")
 @pytest.mark.parametrize("name", MATRICES)
 @pytest.mark.parametrize(("function", "ell"), [("psi", 1), ("psi", 2), ("psi", 4), ("phi", 2)])
 @pytest.mark.filterwarnings("ignore::psimpi.AccuracyWarning")

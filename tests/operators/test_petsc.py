@@ -159,6 +159,7 @@ def test_indices_that_do_not_fit_are_refused(petsc, monkeypatch):
         mat_of_rows(petsc, rows, MPI.COMM_WORLD)
 
 
+@pytest.mark.slow_except("broken")
 @pytest.mark.parametrize(
     ("loader", "switch", "outcome"),
     [

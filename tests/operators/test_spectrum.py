@@ -124,6 +124,7 @@ def test_factors_that_might_fill_in_are_not_attempted():
     assert bounds.cheap_factors(scattered - 50 * sparse.eye_array(n)) is None
 
 
+@pytest.mark.slow_except("petsc-0.5", "scipy--0.5")
 @pytest.mark.parametrize("rightmost", [-0.5, 0, 0.5])
 def test_a_slow_eigenvalue_of_a_large_stiff_matrix_is_found(rightmost, large, backend):
     a = stiff_sparse(1000, rightmost)
