@@ -48,5 +48,5 @@ def test_the_library_says_what_to_install_where_mpi_is_missing(tmp_path):
     (tmp_path / "mpi4py").mkdir()
     (tmp_path / "mpi4py/__init__.py").write_text("")
     (tmp_path / "mpi4py/MPI.py").write_text("raise RuntimeError('cannot load MPI library')")
-    finished = run_python(None, "-c", "import psimpi; psimpi.psi", cwd=tmp_path)
+    finished = run_python(None, "-c", "import psimpi; psimpi.Grid()", cwd=tmp_path)
     assert "pip install mpi4py mpich" in finished.stderr.splitlines()[-1]
