@@ -55,6 +55,7 @@ TOO_LARGE = (
     ],
     ids=["program", "memory", "library"],
 )
+@pytest.mark.slow_except("program")
 def test_the_job_ends_and_names_the_cause(tmp_path, caller, statement, code, words):
     np.save(tmp_path / "b.npy", np.ones(400))
     script = FAULT.format(statement=statement) + caller

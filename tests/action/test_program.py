@@ -23,6 +23,7 @@ def outcome(finished, directory):
     return json.loads((directory / "report.json").read_text())
 
 
+@pytest.mark.slow
 def test_the_examples_solve_what_they_say(tmp_path):
     assert run_python(None, EXAMPLES / "make_vectors.py", cwd=tmp_path).returncode == 0
     results, a = tmp_path / "results", 0.01 * a2_sparse(100)
