@@ -1,4 +1,4 @@
-"""The one thing that setup.cfg cannot declare: the C kernel."""
+"""The one thing that setup.cfg cannot declare: the C kernels."""
 
 from setuptools import Extension, setup
 
@@ -7,7 +7,8 @@ setup(
         # Plain C that ctypes loads. Optional, so that an install without a compiler succeeds.
         Extension(
             "psimpi.backends._kernels",
-            ["psimpi/backends/_kernels.c"],
+            ["psimpi/backends/_kernels.c", "psimpi/backends/_recurrence.c"],
+            depends=["psimpi/backends/_vectors.h"],
             extra_compile_args=["-O3"],
             optional=True,
         )

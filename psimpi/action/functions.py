@@ -1,25 +1,26 @@
-"""The functions that are applied to vectors, each a line plus a remainder that is bounded at −∞."""
+"""The scalar functions that are applied to vectors: their values, poles and behaviour at −∞."""
 
-from dataclasses import dataclass, replace
-from math import factorial
-from typing import Literal, NamedTuple
+import math
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from psimpi.array_types import Array
-from psimpi.dense.evaluate import of_array
 from psimpi.dense.task import Task
-from psimpi.errors import NumericalError
+from psimpi.errors import OverflowsError
 
 LARGEST_EXPONENT = 700.0  # exp overflows a little further on
-# Between these real parts exp costs ψ digits in double precision that double-double can save.
-_SWAMPING = (8.0, 60.0)
-_TAYLOR_TERMS = 80  # reach rounding for |z| ≤ ℓ + 1 ≤ 33
+_NEWTON_STEPS = 12  # for the zeros of φ_ℓ; ℓ = 32 takes 7
 
 
 @dataclass(frozen=True)
 class Function:
-    """weight·f(t·z), where f is φ_ℓ, ψ_ℓ or the product ψ_ℓ·exp. For the last two, ℓ ≥ 1."""
+    """weight·f(t·z), where f is φ_ℓ, ψ_ℓ or the product ψ_ℓ·exp. For the last two, ℓ ≥ 1.
+
+    ψ_ℓ(x) is the line (ℓ−1)!·(ℓ − x) plus a remainder that is bounded at −∞. The other functions
+    are their own remainders.
+    """
 
     kind: Literal["phi", "psi", "psi_exp"]
     ell: int
@@ -28,65 +29,89 @@ class Function:
 
     @property
     def factors(self) -> tuple[Task, ...]:
-        """The dense functions whose product this is, in the order in which they are applied."""
+        """The dense functions whose product f is, in the order in which they are applied."""
         if self.kind == "psi_exp":
             return Task("phi", 0), Task("psi", self.ell)
         return (Task(self.kind, self.ell),)
 
     @property
-    def slope(self) -> float:
-        """The c of the line c·(ℓ − z)."""
-        return float(factorial(self.ell - 1)) if self.kind == "psi" else 0.0
+    def line(self) -> tuple[float, float]:
+        """The line's value at z = 0, and its slope in z."""
+        c = self.weight * math.factorial(self.ell - 1) if self.kind == "psi" else 0.0
+        return c * self.ell, -c * self.t
 
-    def remainder_at(self, z: Array) -> Array:
-        """Return the remainder at complex points, with real parts cut off short of overflow."""
-        near = np.minimum(z.real, LARGEST_EXPONENT) + 1j * z.imag
-        phi = _phi(near, self.ell)
+    def at(self, z: Array, *, remainder: bool = False) -> Array:
+        """Return the values at complex points, or those of the remainder."""
+        x, ell = self.t * np.asarray(z, complex), self.ell
         if self.kind == "phi":
-            return phi
+            return self.weight * _phi(x, ell, np.zeros(x.shape, bool))
+        damped = x.real > 0
+        phi = _phi(x, ell, damped)
         if self.kind == "psi_exp":
-            return np.asarray(np.exp(near) / phi)
+            return np.asarray(self.weight * np.exp(np.where(damped, 0, x)) / phi)
+        if not remainder:
+            return np.asarray(self.weight * np.exp(np.where(damped, -x, 0)) / phi)
         # ψ times the residual of the linear start: subtracting the line would cancel.
-        return np.asarray(self.slope * (_phi(near, self.ell - 1) / phi - self.ell))
+        c = self.weight * math.factorial(ell - 1)
+        return np.asarray(c * (_phi(x, ell - 1, damped) / phi - ell))
 
-    def remainder_column(self, small: Array) -> Array:
-        """Return the first column of the remainder of a small matrix, or raise NumericalError."""
-        unit = np.eye(len(small), 1)[:, 0]
-        column = unit
-        for task in self.factors:
-            column = _dense(small, task) @ column
-        return np.asarray(column - self.slope * (self.ell * unit - small[:, 0]))
+    def asymptote(self) -> tuple[Array, Array]:
+        """Return polynomials P and Q, lowest first: without exp, the remainder is P/Q at 1/(tz)."""
+        # φ_ℓ(1/y) → −y·tail(y)
+        tail = np.array([1 / math.factorial(j) for j in reversed(range(self.ell))])
+        if self.kind == "phi":
+            return -self.weight * np.append(0, tail), np.ones(1)
+        if self.kind == "psi_exp":
+            return np.zeros(1), np.ones(1)
+        c = self.weight * math.factorial(self.ell - 1)
+        return c * (np.append(tail[1:], 0) - self.ell * tail), tail
+
+    def poles(self, height: float) -> tuple[Array, Array]:
+        """Return the poles in z up to a little beyond |Im z| = height, and their residues."""
+        if self.kind == "phi" or self.t == 0:
+            return np.zeros(0, complex), np.zeros(0, complex)
+        x = phi_zeros(self.ell, int(abs(self.t) * height / math.tau) + 2)
+        x = np.concatenate([x, x.conj()])
+        # At a zero of φ_ℓ its derivative is 1/((ℓ−1)!·x).
+        residues = self.weight / self.t * float(math.factorial(self.ell - 1)) * x
+        return x / self.t, residues * (np.exp(x) if self.kind == "psi_exp" else 1)
 
 
-class Term(NamedTuple):
-    """function(A)·vectors, with a vector in each column. A result is a sum of terms."""
+def phi_zeros(ell: int, count: int) -> Array:
+    """Return the first zeros of φ_ℓ in the upper half-plane.
 
-    function: Function
-    vectors: Array
+    There exp(x) = T(x), its Taylor polynomial of degree ℓ − 1. Zero k solves x = log T(x) + 2πik,
+    on the branch of the logarithm that follows T's leading term.
+    """
+    turns = 2j * np.pi * np.arange(1, count + 1)
+    x = turns + (ell - 1) * (1 + 1j)
+    for _ in range(_NEWTON_STEPS if ell > 1 else 0):
+        ratio = np.ones_like(x)  # of T to its leading term
+        for j in range(1, ell):
+            ratio = 1 + ratio * j / x
+        log_taylor = (ell - 1) * np.log(x) - math.lgamma(ell) + np.log(ratio)
+        x = x - (x - log_taylor - turns) * ratio
+    return np.asarray(x)
 
 
-def overflow() -> NumericalError:
+def overflow() -> OverflowsError:
     """Return the error for a result that is too large for a double."""
-    return NumericalError("the result overflows; scale A or the vectors down")
+    return OverflowsError("the result overflows; scale A or the vectors down")
 
 
-def _phi(z: Array, ell: int) -> Array:
-    inside = np.abs(z) <= ell + 1  # there the series' terms fall, and outside the recurrence damps
-    near, far = z[inside], z[~inside]
-    series = np.ones_like(near)
-    for k in range(ell + _TAYLOR_TERMS, ell, -1):
-        series = 1 + series * near / k
-    closed = np.exp(far)
+def _phi(x: Array, ell: int, damped: Array) -> Array:
+    """Return φ_ℓ(x), times exp(−x) where `damped`."""
+    exponential = np.exp(np.where(damped, -x, x))
+    values, one = np.where(damped, 1, exponential), np.where(damped, exponential, 1)
+    if ell == 0:
+        return values
+    inside = np.abs(x) <= ell + 1  # there the series' terms fall, and outside the recurrence damps
+    far, near = np.where(inside, 1, x), x[inside]
     for j in range(ell):
-        closed = (closed - 1 / factorial(j)) / far
-    values = np.empty_like(z)
-    values[inside], values[~inside] = series / float(factorial(ell)), closed
+        values = (values - one / float(math.factorial(j))) / far
+    if near.size:
+        terms = 14 + int(10 * math.sqrt(ell))  # reach rounding at |x| = ℓ + 1
+        ratios = near[:, np.newaxis] / np.arange(ell + 1, ell + terms)
+        series = 1 + np.cumprod(ratios, axis=1)[:, ::-1].sum(axis=1)
+        values[inside] = one[inside] * series / float(math.factorial(ell))
     return values
-
-
-def _dense(small: Array, task: Task) -> Array:
-    """In double precision the error is that of rounding A, unless a growing exp swamps ψ."""
-    rightmost = np.linalg.eigvals(small).real.max() if task.function == "psi" else 0
-    swamped = _SWAMPING[0] < rightmost < _SWAMPING[1]
-    task = replace(task, precision="auto" if swamped else "double")
-    return of_array(small, task)

@@ -6,17 +6,7 @@
 #include <stdint.h>
 #include <string.h>
 
-#define LANES 8
-
-typedef double lanes __attribute__((vector_size(LANES * sizeof(double) / 2), aligned(8)));
-
-#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 12
-#define FOR_EACH_PROCESSOR __attribute__((target_clones("arch=x86-64-v3", "default")))
-#elif defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
-#define FOR_EACH_PROCESSOR __attribute__((target_clones("fma", "default")))
-#else
-#define FOR_EACH_PROCESSOR
-#endif
+#include "_vectors.h"
 
 int psimpi_lanes(void) { return LANES; }
 

@@ -1,0 +1,131 @@
+"""The three-term recurrence for the vectors F_k(A)·b, and their sums with given coefficients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from psimpi.action.ellipse import Ellipse, Series
+from psimpi.array_types import Array
+from psimpi.backends import blas, recurrence
+from psimpi.backends.mpi import add_up
+from psimpi.operators.operator import Operator
+
+_BLOCK = 18  # vectors that one matrix product adds to many sums; a multiple of three
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Vectors b_1, b_2, … that make a series of exp(tz) give exp(tA)·b + Σ tʲ·φ_j(tA)·b_j.
+
+    That is the exponential of A bordered by them and by a nilpotent block. `weights[k]` is the part
+    of F_k's vector which belongs to that block.
+    """
+
+    vectors: Array
+    weights: Array
+
+
+def source_weights(ellipse: Ellipse, count: int, degree: int, *, real: bool) -> Array:
+    """Return the first `count` Taylor coefficients about 0 of each F_k, up to k = degree."""
+    centre = ellipse.centre.real if real else ellipse.centre
+    step = (np.eye(count, k=-1) - centre * np.eye(count)) / ellipse.capacity
+    weights = np.zeros((degree + 1, count), step.dtype)
+    weights[0, 0] = 1
+    for k in range(degree):
+        weights[k + 1] = step @ weights[k] - _delta(ellipse, k) * weights[k - 1]
+    return weights
+
+
+def _delta(ellipse: Ellipse, k: int) -> float:
+    return (0, 2, 1)[min(k, 2)] * ellipse.delta
+
+
+class Recurrence:
+    """F_{k+1} = (A − centre)·F_k/capacity − δ·F_{k−1}, with no inner products. Collective.
+
+    `sums` has a row for each series, and `norms[k]` is ‖F_k(A)·b‖₂. The C kernel takes the steps if
+    it can, and NumPy otherwise.
+    """
+
+    def __init__(
+        self, operator: Operator, series: Series, b: Array, sources: Sources | None = None
+    ) -> None:
+        self._operator, self._series, self._sources = operator, series, sources
+        table = series.coefficients
+        self.degree = 0
+        self.sums = table[:, :1] * b
+        self._packed = operator.packed() if self.sums.dtype == float else None
+        self._is_summed_in_step = self._packed is not None and len(table) == 1
+        slots = _BLOCK if len(table) > 1 else 2 if self._is_summed_in_step else 3
+        self._squares = np.zeros(table.shape[1])
+        if self._packed is None:
+            self._own = np.zeros((slots, len(b)), self.sums.dtype)
+        else:
+            halo = operator.halo()
+            self._ring = recurrence.aligned_rows(slots, halo.matrix.shape[1], halo.own.start)
+            self._own = self._ring[:, halo.own]
+            self._fields = self._kernel_fields()
+        self._own[0] = b
+        self._squares[0] = operator.layout.dot(b, b).real
+
+    @property
+    def norms(self) -> Array:
+        """‖F_k(A)·b‖₂ for each k so far."""
+        return np.sqrt(self._squares[: self.degree + 1])
+
+    @property
+    def newest(self) -> Array:
+        """The last of the vectors."""
+        return np.asarray(self._own[self.degree % len(self._own)])
+
+    def advance(self, degree: int) -> None:
+        """Go on to this degree, which is a multiple of three."""
+        first, slots = self.degree, len(self._own)
+        while self.degree < degree:
+            last = degree if self._is_summed_in_step else min(self.degree + slots, degree)
+            self._steps(self.degree, last)
+            if not self._is_summed_in_step:
+                new = np.arange(self.degree + 1, last + 1)
+                weights = np.zeros((len(self.sums), slots), self.sums.dtype)
+                weights[:, new % slots] = self._series.coefficients[:, new]
+                blas.accumulate(self.sums, weights, self._own)
+            self.degree = last
+        add_up(self._operator.layout.comm, self._squares[first + 1 : degree + 1])
+
+    def _steps(self, first: int, last: int) -> None:
+        if self._packed is None:
+            for k in range(first, last):
+                self._plain_step(k)
+        elif self._operator.layout.comm.size == 1:
+            self._packed.steps(self._fields, first, last)
+        else:
+            fill = self._operator.halo().fill
+            for k in range(first, last):
+                fill(self._ring[k % len(self._ring)])
+                self._packed.steps(self._fields, k, k + 1)
+
+    def _plain_step(self, k: int) -> None:
+        ellipse = self._series.ellipse
+        before, current, following = (self._own[j % len(self._own)] for j in (k - 1, k, k + 1))
+        centre = ellipse.centre if current.dtype.kind == "c" else ellipse.centre.real
+        np.multiply(current, -centre, out=following)
+        following += self._operator.multiply(current)
+        if self._sources is not None:
+            following += self._sources.weights[k] @ self._sources.vectors
+        following *= 1 / ellipse.capacity
+        following -= _delta(ellipse, k) * before
+        self._squares[k + 1] = np.vdot(following, following).real
+
+    def _kernel_fields(self) -> recurrence.Recurrence:
+        ellipse, ring = self._series.ellipse, self._ring
+        fields = recurrence.Recurrence(1 / ellipse.capacity, ellipse.centre.real, ellipse.delta)
+        fields.ring, fields.slots = ring.ctypes.data, len(ring)
+        fields.stride, fields.squares = ring.strides[0] // ring.itemsize, self._squares.ctypes.data
+        if self._is_summed_in_step:
+            fields.coefficients = self._series.coefficients.ctypes.data
+            fields.sum = self.sums.ctypes.data
+        if self._sources is not None:
+            fields.source_count = len(self._sources.vectors)
+            fields.sources = self._sources.vectors.ctypes.data
+            fields.weights = self._sources.weights.ctypes.data
+        return fields

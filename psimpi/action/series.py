@@ -1,0 +1,130 @@
+"""Summing a Chebyshev series on a vector: when to stop, and how far to trust the sum.
+
+The ellipse may be a guess. So the norms of F_k(A)·b are watched: a part of b outside the ellipse
+shows as growth, which lengthens the series, raises the estimate, or ends the attempt.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from psimpi.action.columns import TINY, Meter, Part
+from psimpi.action.ellipse import Ellipse, Series, expand
+from psimpi.action.functions import Function
+from psimpi.action.recurrence import Recurrence, Sources, source_weights
+from psimpi.array_types import UNIT_ROUNDOFF, Array
+from psimpi.errors import StalledError
+from psimpi.operators.operator import Operator
+
+# Accuracy.
+_MOST_GROWTH = 1e10  # of the vectors; the coefficients' rounding then leaves under seven digits
+_TRUNCATION_SHARE = 0.25  # of the tolerance
+# Speed.
+_FIRST_LOOK = 96  # steps before the first look at the norms; later looks come ever less often
+
+
+def series_of(
+    operator: Operator, functions: Sequence[Function], ellipse: Ellipse, degree: float
+) -> Series:
+    """Return the functions' series, made by rank 0 and kept by the operator. Collective."""
+    real = operator.dtype.kind != "c"
+    return operator.remember(
+        ("series", tuple(functions), ellipse),
+        lambda: operator.grid.decide(lambda: expand(functions, ellipse, degree, real=real)),
+    )
+
+
+def sum_with_sources(
+    operator: Operator, series: Series, vectors: Sequence[Array], t: float, tol: float, meter: Meter
+) -> Part:
+    """Return Σ_j tʲ·φ_j(tA)·vectors[j] for each time of a series of exp, of which t is the last."""
+    count, degree = len(vectors) - 1, series.coefficients.shape[1] - 1
+    if count == 0:
+        return sum_series(operator, series, vectors[0], tol, meter)
+    weights = operator.remember(
+        ("sources", series.ellipse, count, degree),
+        lambda: source_weights(series.ellipse, count, degree, real=operator.dtype.kind != "c"),
+    )
+    sources = Sources(np.array(vectors[1:]), weights)
+    sizes = operator.layout.norms(sources.vectors)[:, 0]
+    size = float(sizes @ np.cumprod(abs(t) / np.arange(1, count + 1)))
+    return sum_series(operator, series, vectors[0], tol, meter, (sources, size))
+
+
+def sum_series(
+    operator: Operator,
+    series: Series,
+    b: Array,
+    tol: float,
+    meter: Meter,
+    sources: tuple[Sources | None, float] = (None, 0.0),
+) -> Part:
+    """Return each series on b, to the relative error `tol` or to rounding. Collective.
+
+    `sources` come with the size of what they add to the result.
+    """
+    layout, sizes = operator.layout, np.abs(series.coefficients)
+    recurrence, last = Recurrence(operator, series, b, sources[0]), sizes.shape[1] - 1
+    envelope = 2 * recurrence.norms
+    reference = envelope[0] + sources[1]
+    if reference == 0:
+        return Part.exact(recurrence.sums)
+    tails = np.cumsum(sizes[:, :0:-1], axis=1)[:, ::-1]  # column k: the sum of those after k
+    # The size of the result is not known yet, and is taken from above.
+    allowed = _TRUNCATION_SHARE * tol * sizes.sum(axis=1) / 4
+    while True:
+        k = recurrence.degree
+        needed = int((tails > allowed[:, np.newaxis]).sum(axis=1).max())
+        goal = int(layout.largest(np.array(min(max(needed, k + 3), 2 * k + _FIRST_LOOK, last))))
+        recurrence.advance(-(-goal // 3) * 3)
+        meter.count(recurrence.degree - k, max(needed - recurrence.degree, 0))
+        k, envelope = recurrence.degree, _envelope(recurrence.norms, series.ellipse.delta)
+        if not layout.largest(envelope) < _MOST_GROWTH * reference:
+            raise StalledError("the spectrum reaches outside the region that was measured")
+        norms, newest = layout.norms(recurrence.sums), layout.norms(recurrence.newest)
+        # The error is taken to be as peaked as the newest vector.
+        shape = np.array([1, newest[1] / newest[0] if newest[0] else 1])
+        truncation = _tail(sizes, envelope)[:, np.newaxis] * shape
+        excess = (truncation / np.maximum(_TRUNCATION_SHARE * tol * norms, TINY)).max(axis=1)
+        if k == last or layout.largest(excess) <= 1:
+            break
+        allowed = tails[:, k] / np.maximum(1.5 * excess, TINY)
+    rounding = _rounding(series, sizes[:, : k + 1], envelope, norms, shape)
+    return Part(recurrence.sums, truncation, rounding)
+
+
+def _envelope(norms: Array, delta: float) -> Array:
+    """Return the norms with their dips filled in. No true decay is quicker than √|δ| a step."""
+    decay = 0.5 * math.log(max(abs(delta), 0.25)) * np.arange(len(norms))
+    logs = np.log(np.maximum(norms, TINY))
+    logs[0] += math.log(2)
+    return np.asarray(np.exp(np.maximum.accumulate(logs - decay) + decay))
+
+
+def _tail(sizes: Array, envelope: Array) -> Array:
+    """Return the size of the terms left out, if the vectors go on growing as they have of late."""
+    k = len(envelope) - 1
+    back = max(k // 8, 2)
+    rate = max(math.log(envelope[k] / envelope[k - back]) / back, 0)
+    growth = np.exp(np.minimum(rate * np.arange(1, sizes.shape[1] - k), 200))
+    return np.asarray(envelope[k] * (sizes[:, k + 1 :] @ growth))
+
+
+def _rounding(series: Series, sizes: Array, envelope: Array, norms: Array, shape: Array) -> Array:
+    """Estimate the rounding in each sum, in both norms.
+
+    An error made in one step grows linearly in the steps after it, for up to 1/(1 − |δ|) steps.
+    Errors of single steps add up at random. Those in the entries of A − centre are the same in
+    every step, and change the sum as a change of A would.
+    """
+    memory = 1 / max(1 - abs(series.ellipse.delta), 1e-9)
+    k = np.arange(len(envelope))
+    scales = np.maximum(sizes.max(axis=1, keepdims=True), TINY)
+    terms = sizes / scales * envelope
+    later = np.cumsum(terms[:, ::-1], axis=1)
+    spread = np.linalg.norm(np.minimum(np.cumsum(later, axis=1), memory * later), axis=1)
+    random = 2 * UNIT_ROUNDOFF * scales[:, 0] * spread + series.noise * envelope.sum()
+    condition = 1 + terms @ (k * np.minimum(k, memory)) / np.maximum(later[:, -1], TINY)
+    peaks = np.maximum(shape, norms / np.maximum(norms[:, :1], TINY))
+    return np.asarray(random[:, np.newaxis] * peaks + UNIT_ROUNDOFF * condition[:, None] * norms)

@@ -1,0 +1,114 @@
+"""Regions that are proved to hold the spectrum of a sparse matrix: Gershgorin's and Bendixson's."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from psimpi.array_types import Array
+from psimpi.distributed.rows import SparseRows
+
+
+@dataclass(frozen=True)
+class Box:
+    """A rectangle in the complex plane."""
+
+    left: float
+    right: float
+    bottom: float = 0.0
+    top: float = 0.0
+
+    @property
+    def width(self) -> float:
+        """Along the real axis."""
+        return self.right - self.left
+
+    @property
+    def height(self) -> float:
+        """Along the imaginary axis."""
+        return self.top - self.bottom
+
+    @property
+    def centre(self) -> complex:
+        """The midpoint."""
+        return complex(self.left + self.right, self.bottom + self.top) / 2
+
+    @property
+    def radius(self) -> float:
+        """The largest modulus of a real or an imaginary part."""
+        return max(-self.left, self.right, -self.bottom, self.top)
+
+    def growth(self, t: float) -> float:
+        """Return the largest real part of t·z."""
+        return max(t * self.left, t * self.right)
+
+    def within(self, other: "Box | None") -> "Box":
+        """Return the box with its sides moved into another."""
+        if other is None:
+            return self
+        x = (min(max(side, other.left), other.right) for side in (self.left, self.right))
+        y = (min(max(side, other.bottom), other.top) for side in (self.bottom, self.top))
+        return Box(*x, *y)
+
+    def joined(self, other: "Box") -> "Box":
+        """Return the least box that holds both."""
+        x = min(self.left, other.left), max(self.right, other.right)
+        return Box(*x, min(self.bottom, other.bottom), max(self.top, other.top))
+
+    def widened(self, x: float, y: float) -> "Box":
+        """Return the box with x more to the left and the right, and y more below and above."""
+        return Box(self.left - x, self.right + x, self.bottom - y, self.top + y)
+
+
+class Discs:
+    """Gershgorin's discs for this rank's rows."""
+
+    def __init__(self, matrix: SparseRows) -> None:
+        self._layout, self.centres = matrix.layout, matrix.diagonal()
+        self.radii = np.maximum(matrix.abs_sums() - np.abs(self.centres), 0)
+
+    @cached_property
+    def box(self) -> Box:
+        """The box round all ranks' discs. Collective."""
+        ends = []
+        for parts in (self.centres.real, self.centres.imag if self.centres.dtype.kind == "c" else 0):
+            ends.append(-self._layout.largest(self.radii - parts, -np.inf))
+            ends.append(self._layout.largest(self.radii + parts, -np.inf))
+        return Box(*ends)
+
+    def heights(self, x: float) -> Array:
+        """Return how far from the real axis each disc reaches at, or near, the real part x."""
+        gap = np.abs(self.centres.real - x)
+        chord = np.sqrt(np.maximum(self.radii - gap, 0)) * np.sqrt(self.radii + gap)
+        # We look along a few vertical lines, which must not miss a small disc between them.
+        counts = gap <= self.radii + abs(x) / 2
+        return np.where(counts, np.abs(self.centres.imag) + chord, 0)
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """A box that holds the spectrum, and the families of discs that each hold it too.
+
+    `box.right` also bounds the growth of exp(tA), in the 1-, 2- or ∞-norm.
+    """
+
+    box: Box
+    discs: tuple[Discs, ...]
+
+
+def sparse_bounds(a: SparseRows, *, is_hermitian: bool, numerical_range: bool = False) -> Bounds:
+    """Intersect the discs by rows and by columns with Bendixson's box. Collective.
+
+    With `numerical_range`, take only Bendixson's box, which holds the whole numerical range.
+    """
+    if is_hermitian:
+        box = Discs(a).box
+        return Bounds(Box(box.left, box.right), ())
+    adjoint = a.adjoint()
+    real = Discs(a.like((a.local + adjoint.local) / 2)).box
+    imaginary = Discs(a.like((a.local - adjoint.local) / 2)).box
+    box = Box(real.left, real.right, imaginary.bottom, imaginary.top)
+    if numerical_range:
+        return Bounds(box, ())
+    discs = Discs(a), Discs(adjoint.like(adjoint.local.conj(copy=False)))
+    return Bounds(box.within(discs[0].box).within(discs[1].box), discs)

@@ -1,0 +1,142 @@
+"""A mass matrix M: checking that it is Hermitian positive definite, and solving with it."""
+
+from collections.abc import Callable
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cho_factor, cho_solve, eigvalsh_tridiagonal
+
+from psimpi.array_types import UNIT_ROUNDOFF, Array
+from psimpi.backends import superlu
+from psimpi.backends.mpi import on_root, unlimited
+from psimpi.distributed.halo import Halo
+from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.rows import SparseRows
+from psimpi.distributed.sparse import from_columns
+from psimpi.errors import InputError, SingularError
+from psimpi.operators import ritz, solvers
+from psimpi.operators.storage import Storage
+
+# With a unit diagonal, a finite element mass matrix has a condition number of 4 to 100 on any
+# mesh, and conjugate gradients need fewer steps than this. One that needs more is factored.
+_MOST_STEPS = 250
+_PROOF = 1e-12  # a random vector has a larger component than this along any eigenvector
+_DENSE_SHARE = 0.1  # of entries, above which LAPACK factors quicker than SuperLU
+
+
+class Mass:
+    """M, or an InputError that says why it is no mass matrix. All methods are collective.
+
+    `scales` is diag(M)^(−1/2). The eigenvalues of M, scaled by that on both sides, lie in about
+    `interval`. A solve takes about `steps` products.
+    """
+
+    def __init__(self, rows: SparseRows, storage: Storage, notify: Callable[[str], None]) -> None:
+        self.rows, self._layout = rows, rows.layout
+        self.halo = Halo(rows)
+        self.multiply = self.halo.multiply
+        self._solver: solvers.Solver | None = None
+        diagonal = rows.diagonal()
+        bad = np.flatnonzero(~(diagonal.real > 0))
+        if row := self._layout.largest(bad + 1.0 + self._layout.mine.start):
+            raise _refusal(f"its diagonal entry in row {row:.0f} (counting from 1) is not positive")
+        self.scales = 1 / np.sqrt(diagonal.real)
+        if not ritz.is_hermitian(self._scaled, self._layout):
+            raise _refusal("it differs from its conjugate transpose")
+        self.is_diagonal = not self._layout.largest(rows.abs_sums() - np.abs(diagonal))
+        self.steps, self.interval = (0, (1.0, 1.0)) if self.is_diagonal else self._measure()
+        if self.steps == _MOST_STEPS:
+            if not solvers.is_definite(rows, storage):
+                raise _refusal("it has an eigenvalue that is not positive")
+            try:
+                self._solver = solvers.solver_for(rows, storage, notify)
+            except SingularError:
+                raise _refusal("it is singular") from None
+            self.interval = min(self.interval[0], self._least_eigenvalue()), self.interval[1]
+        if not self.interval[0] > 100 * UNIT_ROUNDOFF:
+            raise _refusal("it is singular to working precision")
+
+    @property
+    def condition(self) -> float:
+        """The condition number of the scaled matrix, which multiplies the rounding of a solve."""
+        return self.interval[1] / self.interval[0]
+
+    def solve(self, b: Array) -> Array:
+        """Return M⁻¹·b to rounding, for one vector."""
+        if self.is_diagonal:
+            return np.asarray(b / self.rows.diagonal())
+        if self._solver is not None:
+            return self._solver.solve(b)
+        size = self._layout.norms(self.scales * b)[0]
+        if not 0 < size < np.inf:
+            return b
+        residual = (self.scales * b / size).astype(np.result_type(b, self.rows.local.dtype))
+        x, direction, square = np.zeros_like(residual), residual.copy(), 1.0
+        for _ in range(2 * _MOST_STEPS):
+            image = self._scaled(direction)
+            length = square / self._layout.dot(direction, image).real
+            x += length * direction
+            residual -= length * image
+            before, square = square, self._layout.dot(residual, residual).real
+            if self._layout.largest(np.array(square)) <= UNIT_ROUNDOFF**2:
+                break
+            direction = residual + square / before * direction
+        return np.asarray(size * self.scales * x)
+
+    def inverse_times(self, a: DistMatrix) -> DistMatrix:
+        """Return M⁻¹·A. Every rank factors the sparse M, and solves for its share of columns."""
+        whole = sparse.vstack(unlimited(self._layout.comm).allgather(self.rows.local))
+        if self.is_diagonal:
+            return a.like(a.local / whole.diagonal()[a.rows, np.newaxis])
+        solve: Any
+        if whole.nnz > _DENSE_SHARE * a.shape[0] ** 2:
+            factors = cho_factor(whole.toarray())
+            solve = lambda b: cho_solve(factors, b)  # noqa: E731
+        else:
+            solve = superlu.lu_factors(whole, 0.0).solve
+        a = a.like(a.local.astype(np.result_type(a.dtype, whole.dtype), copy=False))
+        if a.grid.size == 1 and a.dtype == whole.dtype:
+            return a.like(np.ascontiguousarray(solve(a.local)))
+
+        def columns(indices: Array) -> list[tuple[int, Array]]:
+            return [(0, solve(np.equal.outer(np.arange(a.shape[0]), indices).astype(whole.dtype)))]
+
+        return from_columns(a, 1, columns)[0] @ a
+
+    def destroy(self) -> None:
+        """Free the factors, if there are any."""
+        if self._solver is not None:
+            self._solver.destroy()
+
+    def _scaled(self, x: Array) -> Array:
+        return np.asarray(self.scales * self.multiply(self.scales * x))
+
+    def _measure(self) -> tuple[int, tuple[float, float]]:
+        """Follow conjugate gradients on a random vector. They converge only for a definite M."""
+        alphas, betas = [], [0.0]
+        pivot = residual = 1.0
+        for alpha, beta in islice(ritz.lanczos(self._scaled, self._layout), _MOST_STEPS):
+            pivot = alpha - betas[-1] ** 2 / pivot
+            if self._layout.largest(np.array(not pivot > 0)):
+                raise _refusal("it has an eigenvalue that is not positive")
+            alphas.append(alpha)
+            betas.append(beta)
+            residual *= beta / pivot
+            if self._layout.largest(np.array(residual)) < _PROOF:
+                break
+        values = on_root(self._layout.comm, lambda: eigvalsh_tridiagonal(alphas, betas[1:-1]))
+        return len(alphas), (0.95 * float(values[0]), 1.05 * float(values[-1]))
+
+    def _least_eigenvalue(self) -> float:
+        """Estimate it by inverse iteration."""
+        x, size = self._layout.random(0), 1.0
+        for _ in range(12):
+            x = self.solve(x / size / self.scales) / self.scales
+            size = self._layout.norms(x)[0]
+        return float(0.5 / size)
+
+
+def _refusal(cause: str) -> InputError:
+    return InputError(f"the mass matrix must be Hermitian positive definite, but {cause}")
