@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from psimpi.distributed.grid import Grid
     from psimpi.distributed.matrix import DistMatrix
     from psimpi.functions import phi, psi
-    from psimpi.multiply import phi_multiply, psi_multiply
+    from psimpi.multiply import phi_combination, phi_multiply, psi_multiply
     from psimpi.operators.operator import Operator
     from psimpi.report import Report
 
@@ -24,6 +24,7 @@ __all__ = [
     "Operator",
     "Report",
     "phi",
+    "phi_combination",
     "phi_multiply",
     "problems",
     "psi",
@@ -38,6 +39,7 @@ _HOMES = {
     "Operator": "operators.operator",
     "Report": "report",
     "phi": "functions",
+    "phi_combination": "multiply",
     "phi_multiply": "multiply",
     "psi": "functions",
     "psi_multiply": "multiply",

@@ -1,7 +1,8 @@
 """Checks of the numbers and vectors that a caller passes. Each failure is an InputError."""
 
 import math
-from collections.abc import Mapping
+import reprlib
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, get_args
 
@@ -43,6 +44,24 @@ def checked_duration(T: Any) -> float:
     return _between("T", T, math.inf, "a finite number above 0")
 
 
+def checked_times(t: Any, name: str = "t") -> tuple[list[float], bool]:
+    """Return the times, and whether they came as a sequence."""
+    times = as_numbers(t, name)
+    if times.ndim > 1 or times.dtype.kind == "c" or not np.isfinite(times).all():
+        raise _refusal(name, t, "a finite real number, or a sequence of them")
+    return np.atleast_1d(times).tolist(), times.ndim == 1
+
+
+def checked_terms(vectors: Any) -> dict[str, Any]:
+    """Return the vectors of a combination by their names."""
+    is_list = isinstance(vectors, Sequence) or (
+        isinstance(vectors, np.ndarray) and vectors.ndim > 1
+    )
+    if not (is_list and 1 <= len(vectors) <= _COUNTS["ell"][1] + 1):
+        raise InputError("phi_combination takes a list of 1 to 33 vectors, [b0, b1, ...]")
+    return {f"b{k}": b for k, b in enumerate(vectors)}
+
+
 def checked_vectors(named: Mapping[str, Any], n: int) -> list[Array]:
     """Return finite arrays of one shape, with n rows each."""
     arrays = []
@@ -69,4 +88,4 @@ def _between(name: str, value: Any, limit: float, wanted: str) -> float:
 
 
 def _refusal(name: str, value: Any, wanted: str) -> InputError:
-    return InputError(f"{name} is {value!r}, but it must be {wanted}")
+    return InputError(f"{name} is {reprlib.repr(value)}, but it must be {wanted}")

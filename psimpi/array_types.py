@@ -16,6 +16,12 @@ class SparseMatrix(Protocol):
     def tocsr(self) -> Any: ...  # noqa: D102
 
 
+class LinearMap(Protocol):
+    """A SciPy LinearOperator."""
+
+    def matvec(self, x: Any) -> Any: ...  # noqa: D102
+
+
 class PetscMat(Protocol):
     """A petsc4py Mat."""
 

@@ -1,9 +1,12 @@
 """What every public function does: wrap the matrix, run the plan, warn, and report."""
 
+import shutil
+import sys
 import time
 import warnings
 import zlib
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -13,7 +16,7 @@ from psimpi.arguments import checked_vectors
 from psimpi.array_types import Array
 from psimpi.backends import petsc
 from psimpi.backends.mpi import together
-from psimpi.dense.task import Task
+from psimpi.dense.task import Task, Watcher
 from psimpi.errors import AccuracyWarning, InputError
 from psimpi.operators.operator import Operator, operator_for
 from psimpi.planning import matrices, vectors
@@ -21,32 +24,58 @@ from psimpi.planning.route import Answer
 from psimpi.report import Report, Seconds
 
 
-def matrix_call(A: Any, task: Task, *, report: bool) -> Any:
+def matrix_call(A: Any, task: Task, *, report: bool, progress: bool) -> Any:
     """Return f(A), as an array or a DistMatrix, and its Report if asked."""
     started = time.perf_counter()
     with operator_for(A) as operator:
         matrices.require_memory(operator, task)
         operator.dense()
         began = time.perf_counter()
-        answer = matrices.compute(operator, task)
+        with _bar(operator, progress) as watch:
+            answer = matrices.compute(operator, task, watch)
         value = answer.value if operator.storage.is_distributed else answer.value.local
         return _finish(value, operator, task, answer, (started, began) if report else None)
 
 
-def vector_call(A: Any, request: Request, named: Mapping[str, Any], *, report: bool) -> Any:
-    """Return the answer for the `named` inputs, in their form, and its Report if asked."""
+def vector_call(
+    A: Any,
+    request: Request,
+    named: Mapping[str, Any],
+    *,
+    report: bool,
+    progress: bool,
+    many: bool = False,
+) -> Any:
+    """Return the answer for the `named` inputs, in their form, and its Report if asked.
+
+    With `many`, the answer has a leading axis for the request's outputs.
+    """
     started = time.perf_counter()
     with operator_for(A) as operator:
         as_vec = any(map(petsc.is_vec, named.values()))
         inputs = _parts_of_vecs(operator, named) if as_vec else _parts(operator, named, request)
-        answer = vectors.apply(operator, request.on(inputs))
+        with _bar(operator, progress) as watch:
+            answer = vectors.apply(operator, request.on(inputs), watch)
         parts = answer.value.reshape(len(request.outputs), *inputs[0].shape)
         if as_vec:
             values: Any = [petsc.vec_of(operator.storage.mat, part) for part in parts]
         else:
             values = operator.layout.whole(parts, axis=1)
         clock = (started, started) if report else None
-        return _finish(values[0], operator, request.task, answer, clock)
+        return _finish(values if many else values[0], operator, request.task, answer, clock)
+
+
+def _bar(operator: Operator, progress: bool) -> AbstractContextManager[Watcher | None]:
+    """Give a watcher that draws on rank 0's stderr. All ranks get one: a step may be collective."""
+    if not progress:
+        return nullcontext()
+    from psimpi.progress_bar import progress_bar
+
+    def write(text: str) -> None:
+        if operator.grid.rank == 0:
+            print(text, end="", file=sys.stderr, flush=True)
+
+    return progress_bar(write, shutil.get_terminal_size().columns)
 
 
 def _finish(

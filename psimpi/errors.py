@@ -19,6 +19,14 @@ class NumericalError(PsimpiError, ArithmeticError):
     exit_code = 3
 
 
+class OverflowsError(NumericalError):
+    """The result itself is too large for a double, so no other route need be tried."""
+
+
+class StalledError(NumericalError):
+    """One route cannot reach the result. Another may."""
+
+
 class SingularError(NumericalError):
     """A matrix that had to be factored is singular."""
 

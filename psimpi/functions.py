@@ -19,12 +19,13 @@ def psi(
     shortcuts: bool = True,
     precision: Precision = "auto",
     report: bool = False,
+    progress: bool = False,
 ) -> Any:
     """Return ψ_ℓ(A) = φ_ℓ(A)⁻¹. Collective for a `DistMatrix` or a PETSc `Mat`.
 
     Parameters
     ----------
-    A : array_like, SciPy sparse matrix, DistMatrix, PETSc Mat or Operator
+    A : array_like, SciPy sparse matrix, DistMatrix, PETSc Mat, LinearOperator or Operator
         A square matrix. An array or a SciPy matrix is computed by the calling process alone.
     ell : int
         The order ℓ, from 0 to 32.
@@ -41,6 +42,8 @@ def psi(
         Whether to repeat the run in double-double arithmetic: if in doubt, never, or always.
     report : bool
         Whether to return a `Report` too.
+    progress : bool
+        Whether to draw a bar on stderr.
 
     Returns
     -------
@@ -73,7 +76,7 @@ def psi(
     """
     options = {"degree": degree, "theta": theta, "shortcuts": shortcuts, "precision": precision}
     task = checked_task(function="psi", ell=ell, method=method, **options)
-    return matrix_call(A, task, report=report)
+    return matrix_call(A, task, report=report, progress=progress)
 
 
 @overloaded_as(MatrixFunction)
@@ -87,12 +90,13 @@ def phi(
     shortcuts: bool = True,
     precision: Precision = "auto",
     report: bool = False,
+    progress: bool = False,
 ) -> Any:
     """Return φ_ℓ(A) = Σ_k Aᵏ/(ℓ + k)!. Collective for a `DistMatrix` or a PETSc `Mat`.
 
     Parameters
     ----------
-    A, ell, method, degree, theta, shortcuts, precision, report
+    A, ell, method, degree, theta, shortcuts, precision, report, progress
         As for `psi`. φ_0 is the exponential.
 
     Returns
@@ -110,4 +114,4 @@ def phi(
     """
     options = {"degree": degree, "theta": theta, "shortcuts": shortcuts, "precision": precision}
     task = checked_task(function="phi", ell=ell, method=method, **options)
-    return matrix_call(A, task, report=report)
+    return matrix_call(A, task, report=report, progress=progress)

@@ -15,14 +15,16 @@ __all__ = ["constant_source", "from_average", "linear_source"]
 
 
 @overloaded_as(AverageProblem)
-def from_average(A: Matrix, f: Any, T: float, *, tol: float = 1e-10, report: bool = False) -> Any:
+def from_average(
+    A: Matrix, f: Any, T: float, *, tol: float = 1e-10, report: bool = False, progress: bool = False
+) -> Any:
     """Return v(0) = ψ₁(TA)·f, where v′ = Av and the mean of v over [0, T] is f.
 
     Collective for a PETSc `Mat` or a `DistMatrix`.
 
     Parameters
     ----------
-    A, tol, report
+    A, tol, report, progress
         As for `psimpi.psi_multiply`.
     f : array_like of shape (n,) or (n, k), or PETSc Vec
         The mean state.
@@ -41,12 +43,21 @@ def from_average(A: Matrix, f: Any, T: float, *, tol: float = 1e-10, report: boo
     >>> from_average([[0, 1], [0, 0]], [3, 1], 2).round(12)  # v = (2 + t, 1)
     array([2., 1.])
     """
-    return vector_call(A, _request("from_average", T, tol), {"f": f}, report=report)
+    return vector_call(
+        A, _request("from_average", T, tol), {"f": f}, report=report, progress=progress
+    )
 
 
 @overloaded_as(SourceProblem)
 def constant_source(
-    A: Matrix, u0: Any, uT: Any, T: float, *, tol: float = 1e-10, report: bool = False
+    A: Matrix,
+    u0: Any,
+    uT: Any,
+    T: float,
+    *,
+    tol: float = 1e-10,
+    report: bool = False,
+    progress: bool = False,
 ) -> Any:
     """Return p = ψ₁(TA)(uT − u0)/T − A·u0, with which u′ = Au + p leads from u0 to u(T) = uT.
 
@@ -54,7 +65,7 @@ def constant_source(
 
     Parameters
     ----------
-    A, tol, report
+    A, tol, report, progress
         As for `psimpi.psi_multiply`.
     u0, uT : array_like of shape (n,) or (n, k), or PETSc Vec
         The states at the times 0 and T.
@@ -73,12 +84,25 @@ def constant_source(
     >>> constant_source([[-2]], [3], [3], 1).round(12)  # a steady state
     array([6.])
     """
-    return vector_call(A, _request("constant_source", T, tol), {"uT": uT, "u0": u0}, report=report)
+    return vector_call(
+        A,
+        _request("constant_source", T, tol),
+        {"uT": uT, "u0": u0},
+        report=report,
+        progress=progress,
+    )
 
 
 @overloaded_as(SourceProblem)
 def linear_source(
-    A: Matrix, u0: Any, uT: Any, T: float, *, tol: float = 1e-10, report: bool = False
+    A: Matrix,
+    u0: Any,
+    uT: Any,
+    T: float,
+    *,
+    tol: float = 1e-10,
+    report: bool = False,
+    progress: bool = False,
 ) -> Any:
     """Return p = ψ₂(TA)(uT − exp(TA)·u0)/T², with which u′ = Au + t·p leads from u0 to u(T) = uT.
 
@@ -86,7 +110,7 @@ def linear_source(
 
     Parameters
     ----------
-    A, tol, report
+    A, tol, report, progress
         As for `psimpi.psi_multiply`.
     u0, uT : array_like of shape (n,) or (n, k), or PETSc Vec
         The states at the times 0 and T.
@@ -105,7 +129,9 @@ def linear_source(
     >>> linear_source([[0]], [1], [7], 2).round(12)  # u = 1 + 3t²/2
     array([3.])
     """
-    return vector_call(A, _request("linear_source", T, tol), {"uT": uT, "u0": u0}, report=report)
+    return vector_call(
+        A, _request("linear_source", T, tol), {"uT": uT, "u0": u0}, report=report, progress=progress
+    )
 
 
 def _request(kind: str, T: Any, tol: Any) -> Request:

@@ -3,7 +3,7 @@
 ψ and φ have the same ones, so they stand here once, and a decorator attaches them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import (
     TYPE_CHECKING,
     Any,
@@ -18,7 +18,7 @@ from typing import (
 
 from numpy.typing import ArrayLike
 
-from psimpi.array_types import Array, PetscMat, PetscVec, SparseMatrix
+from psimpi.array_types import Array, LinearMap, PetscMat, PetscVec, SparseMatrix
 from psimpi.dense.task import Method, Precision
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.operators.operator import Operator
@@ -27,10 +27,11 @@ from psimpi.report import Report
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-Local: TypeAlias = ArrayLike | SparseMatrix
+Local: TypeAlias = ArrayLike | SparseMatrix | LinearMap
 Distributed: TypeAlias = DistMatrix | PetscMat
 Matrix: TypeAlias = Local | Distributed | Operator
 Vectors: TypeAlias = ArrayLike | SparseMatrix
+Times: TypeAlias = float | Sequence[float] | Array
 Vec = TypeVar("Vec", bound=PetscVec)
 No: TypeAlias = Literal[False]
 Yes: TypeAlias = Literal[True]
@@ -42,12 +43,14 @@ class MatrixOptions(TypedDict, total=False):
     theta: float
     shortcuts: bool
     precision: Precision
+    progress: bool
 
 
 class VectorOptions(TypedDict, total=False):
     """The same, for functions on vectors and for problems."""
 
     tol: float
+    progress: bool
 
 
 # fmt: off
@@ -74,15 +77,38 @@ class Action(Protocol):
     """`psi_multiply` or `phi_multiply`."""
 
     @overload
-    def __call__(self, A: Matrix, b: Vec, ell: int, *, report: No = ..., **options: "Unpack[VectorOptions]") -> Vec: ...
+    def __call__(self, A: Matrix, b: Vec, ell: int, *, t: float = ..., report: No = ..., **options: "Unpack[VectorOptions]") -> Vec: ...
     @overload
-    def __call__(self, A: Matrix, b: Vec, ell: int, *, report: Yes, **options: "Unpack[VectorOptions]") -> tuple[Vec, Report]: ...
+    def __call__(self, A: Matrix, b: Vec, ell: int, *, t: float = ..., report: Yes, **options: "Unpack[VectorOptions]") -> tuple[Vec, Report]: ...
     @overload
-    def __call__(self, A: Matrix, b: Vectors, ell: int, *, report: No = ..., **options: "Unpack[VectorOptions]") -> Array: ...
+    def __call__(self, A: Matrix, b: Vec, ell: int, *, t: Sequence[float] | Array, report: No = ..., **options: "Unpack[VectorOptions]") -> list[Vec]: ...
     @overload
-    def __call__(self, A: Matrix, b: Vectors, ell: int, *, report: Yes, **options: "Unpack[VectorOptions]") -> tuple[Array, Report]: ...
+    def __call__(self, A: Matrix, b: Vec, ell: int, *, t: Sequence[float] | Array, report: Yes, **options: "Unpack[VectorOptions]") -> tuple[list[Vec], Report]: ...
     @overload
-    def __call__(self, A: Matrix, b: Vectors | PetscVec, ell: int, *, report: bool, **options: "Unpack[VectorOptions]") -> Any: ...
+    def __call__(self, A: Matrix, b: Vectors, ell: int, *, t: Times = ..., report: No = ..., **options: "Unpack[VectorOptions]") -> Array: ...
+    @overload
+    def __call__(self, A: Matrix, b: Vectors, ell: int, *, t: Times = ..., report: Yes, **options: "Unpack[VectorOptions]") -> tuple[Array, Report]: ...
+    @overload
+    def __call__(self, A: Matrix, b: Vectors | PetscVec, ell: int, *, t: Times = ..., report: bool, **options: "Unpack[VectorOptions]") -> Any: ...
+
+
+class Combination(Protocol):
+    """`phi_combination`."""
+
+    @overload
+    def __call__(self, A: Matrix, vectors: Sequence[Vec], *, t: float = ..., report: No = ..., **options: "Unpack[VectorOptions]") -> Vec: ...
+    @overload
+    def __call__(self, A: Matrix, vectors: Sequence[Vec], *, t: float = ..., report: Yes, **options: "Unpack[VectorOptions]") -> tuple[Vec, Report]: ...
+    @overload
+    def __call__(self, A: Matrix, vectors: Sequence[Vec], *, t: Sequence[float] | Array, report: No = ..., **options: "Unpack[VectorOptions]") -> list[Vec]: ...
+    @overload
+    def __call__(self, A: Matrix, vectors: Sequence[Vec], *, t: Sequence[float] | Array, report: Yes, **options: "Unpack[VectorOptions]") -> tuple[list[Vec], Report]: ...
+    @overload
+    def __call__(self, A: Matrix, vectors: Sequence[Vectors] | Array, *, t: Times = ..., report: No = ..., **options: "Unpack[VectorOptions]") -> Array: ...
+    @overload
+    def __call__(self, A: Matrix, vectors: Sequence[Vectors] | Array, *, t: Times = ..., report: Yes, **options: "Unpack[VectorOptions]") -> tuple[Array, Report]: ...
+    @overload
+    def __call__(self, A: Matrix, vectors: Sequence[Vectors | PetscVec] | Array, *, t: Times = ..., report: bool, **options: "Unpack[VectorOptions]") -> Any: ...
 
 
 class AverageProblem(Protocol):

@@ -21,17 +21,18 @@ from references import a2_dense, long_psi, relative_error
 STORED = ROOT / "tests/stored"
 _DENSE = (
     "(A, ell, method='auto', degree=7, *, theta=4.0, "
-    "shortcuts=True, precision='auto', report=False)"
+    "shortcuts=True, precision='auto', report=False, progress=False)"
 )
 SIGNATURES = {
     "psi": _DENSE,
     "phi": _DENSE,
-    "psi_multiply": "(A, b, ell, *, tol=1e-10, report=False)",
-    "phi_multiply": "(A, b, ell, *, tol=1e-10, report=False)",
-    "problems.from_average": "(A, f, T, *, tol=1e-10, report=False)",
-    "problems.constant_source": "(A, u0, uT, T, *, tol=1e-10, report=False)",
-    "problems.linear_source": "(A, u0, uT, T, *, tol=1e-10, report=False)",
-    "Operator": "(A)",
+    "psi_multiply": "(A, b, ell, *, t=1.0, tol=1e-10, report=False, progress=False)",
+    "phi_multiply": "(A, b, ell, *, t=1.0, tol=1e-10, report=False, progress=False)",
+    "problems.from_average": "(A, f, T, *, tol=1e-10, report=False, progress=False)",
+    "problems.constant_source": "(A, u0, uT, T, *, tol=1e-10, report=False, progress=False)",
+    "problems.linear_source": "(A, u0, uT, T, *, tol=1e-10, report=False, progress=False)",
+    "Operator": "(A, mass=None, *, solve=None)",
+    "phi_combination": "(A, vectors, *, t=1.0, tol=1e-10, report=False, progress=False)",
     "Operator.destroy": "(self)",
     "Grid": "(comm=None, shape=None)",
     "Grid.destroy": "(self)",
@@ -48,7 +49,7 @@ CONFIG_KEYS = """
     matrix.operator matrix.n matrix.file matrix.variable matrix.scale function ell method shortcuts
     precision pade.degree pade.theta layout.grid layout.block output.directory output.format
     checkpoint.directory checkpoint.every vectors tol
-    problem.kind problem.T problem.f problem.u0 problem.uT
+    matrix.mass matrix.mass_variable times problem.kind problem.T problem.f problem.u0 problem.uT
 """
 REPORT_KEYS = """
     format_version n ell function method precision ranks grid block assembler scaling products

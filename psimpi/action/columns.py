@@ -50,10 +50,16 @@ class Part:
         errors = self.truncation + other.truncation, self.rounding + other.rounding
         return Part(self.values + other.values, *errors)
 
+    def rows(self, which: slice) -> "Part":
+        """Return some of the outputs."""
+        return Part(self.values[which], self.truncation[which], self.rounding[which])
+
     def times(self, factors: Array | complex) -> "Part":
         """Return the outputs times a number, or each times its own."""
         column = np.reshape(factors, (-1, 1))
-        return Part(self.values * column, self.truncation * abs(column), self.rounding * abs(column))
+        return Part(
+            self.values * column, self.truncation * abs(column), self.rounding * abs(column)
+        )
 
     def checked_by(self, other: "Part", layout: RowLayout) -> "Part":
         """Return the part with its rounding measured by a second run that rounds differently."""

@@ -1,19 +1,29 @@
-"""A region that is proved to hold the spectrum, as points that cover it."""
+"""Points that cover a region which holds the spectrum of t·A, for shift and invert.
 
+That transformation puts a fast undamped mode among the stiff ones. So what matters here is how far
+right the spectrum reaches, and how high it can be while it is still undamped.
+"""
+
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
-from psimpi.action.backend import Backend
 from psimpi.action.functions import LARGEST_EXPONENT
-from psimpi.array_types import Array
+from psimpi.array_types import Array, Sparse
+from psimpi.backends.mpi import on_root
 from psimpi.distributed.rows import SparseRows
+from psimpi.operators.bounds import Box, sparse_bounds
+from psimpi.operators.operator import Operator
+from psimpi.operators.spectrum import spectrum_of
 
-_DECAYED = 30.0  # this far left of the rightmost point, exp is too small for its phase to matter
-# Where Gershgorin's bound passes the middle one, each is tried at the price of a factorisation.
+DECAYED = 36.0  # this far left of the rightmost point, exp is too small for its phase to matter
+# Where the bounds pass the middle one, each is tried at the price of a factorisation.
 _ABSCISSAS = (4.0, 50.0, LARGEST_EXPONENT)
 _HEIGHTS = np.concatenate([[0], np.geomspace(1e-3, 0.1, 5), np.linspace(0.2, 1, 7)])
+_WORTH_A_GRAPH_SEARCH = 300.0  # a lower height costs Arnoldi only a few more steps
 
 
 @dataclass(frozen=True)
@@ -26,56 +36,87 @@ class Enclosure:
     points: Array
 
 
-class _Discs(NamedTuple):
-    """Gershgorin's discs for this rank's rows."""
-
-    centres: Array
-    radii: Array
-
-    @classmethod
-    def of(cls, matrix: SparseRows) -> "_Discs":
-        centres = matrix.local.diagonal(matrix.layout.mine.start)
-        return cls(centres, np.maximum(abs(matrix.local).sum(axis=1) - np.abs(centres), 0))
-
-    def moduli(self) -> Array:
-        return np.asarray(np.abs(self.centres) + self.radii)
-
-    def heights(self, x: float) -> Array:
-        gap = np.abs(self.centres.real - x)
-        chord = np.sqrt(np.maximum(self.radii - gap, 0)) * np.sqrt(self.radii + gap)
-        # The points lie on a few vertical lines, which must not miss a small disc between them.
-        counts = gap <= self.radii + max(abs(x), 1) / 2
-        return np.where(counts, np.abs(self.centres.imag) + chord, 0)
-
-
-def enclose(backend: Backend) -> Enclosure:
-    """Intersect Gershgorin's discs by rows and by columns with Bendixson's box. Collective."""
-    a = backend.rows
-    adjoint = a.adjoint()
-    hermitian = a.like((a.local + adjoint.local) / 2)
-    families = _Discs.of(a), _Discs.of(adjoint)
-    norm = min(a.layout.largest(discs.moduli()) for discs in families)
-    skew = a.layout.largest(_Discs.of(a.like((a.local - adjoint.local) / 2)).moduli())
-    right = min(
-        a.layout.largest(discs.centres.real + discs.radii, -np.inf)
-        for discs in (*families, _Discs.of(hermitian))
-    )
-    if right > _ABSCISSAS[1]:
-        least = a.layout.largest(families[0].centres.real)
-        trials = (x for x in _ABSCISSAS if least < x < right)
-        right = next(
-            (x for x in trials if backend.is_definite(hermitian.subtracted_from(x))), right
-        )
-
+def enclose(operator: Operator, t: float, shortest: float) -> Enclosure:
+    """Enclose the spectrum of t·A, for times down to the fraction `shortest` of t. Collective."""
+    spectrum, layout = spectrum_of(operator), operator.layout
+    bounds = spectrum.bounds
+    box = spectrum.box([t]) if bounds is None else bounds.box
+    norm, right = abs(t) * math.hypot(box.radius, box.height), box.growth(t)
+    if bounds is not None and right > _ABSCISSAS[1]:
+        right = _tighter_right(operator, t, right)
     xs = _abscissas(right, norm)
-    heights = np.zeros(len(xs))
-    if skew:
-        heights[:] = [min(skew, *(a.layout.largest(d.heights(x)) for d in families)) for x in xs]
+    heights = np.full(len(xs), abs(t) * max(box.top, -box.bottom))
+    if bounds is None:
+        heights *= _bluntness(box, t, xs)
+    for discs in bounds.discs if bounds else ():
+        reach = [layout.largest(discs.heights(x / t, max(abs(x), 1) / abs(2 * t))) for x in xs]
+        heights = np.minimum(heights, abs(t) * np.array(reach))
+    depth = DECAYED / shortest - min(right, 0)
+    height = float(heights[xs >= -depth].max())
+    if bounds and bounds.discs and operator.dtype.kind != "c" and height > _WORTH_A_GRAPH_SEARCH:
+        whole = operator.rows().on_root()
+        height = on_root(layout.comm, lambda: _cycle_height(t * whole, right, depth, height))
+        heights = np.minimum(heights, height * (right - xs) / (right + depth))
     points = (xs[:, None] + 1j * heights[:, None] * _HEIGHTS).ravel()
-    if a.local.dtype.kind == "c":
+    if operator.dtype.kind == "c":
         points = np.concatenate([points, points.conj()])
-    height = float(heights[xs >= min(right, 0) - _DECAYED].max())
     return Enclosure(norm, right, height, np.unique(points))
+
+
+def _bluntness(box: Box, t: float, xs: Array) -> Array | float:
+    """Without entries, a spectrum that is wider than high is taken to end in a parabola."""
+    if box.height >= box.width:
+        return 1.0
+    return np.asarray(np.minimum(4 * np.sqrt((box.growth(t) - xs + 1) / abs(t * box.width)), 1))
+
+
+def _tighter_right(operator: Operator, t: float, right: float) -> float:
+    """Bound the real parts by the irreducible blocks, or else by a Cholesky factorisation."""
+    a, spectrum = operator.rows(), spectrum_of(operator)
+    if operator.mass is None and not spectrum.is_real:
+        a = _irreducible_blocks(a)
+        right = min(right, sparse_bounds(a, is_hermitian=False).box.growth(t))
+    if right <= _ABSCISSAS[1]:
+        return right
+    hermitian = a.like(t * (a.local if spectrum.is_real else (a.local + a.adjoint().local) / 2))
+    mass = operator.mass and operator.mass.rows
+    least = a.layout.largest(hermitian.diagonal().real / (mass.diagonal().real if mass else 1))
+    trials = (x for x in _ABSCISSAS if least < x < right)
+    return next(
+        (x for x in trials if operator.is_definite(hermitian.subtracted_from(x, mass))), right
+    )
+
+
+def _irreducible_blocks(a: SparseRows) -> SparseRows:
+    """Drop the entries that lie on no cycle of the graph. The eigenvalues stay the same."""
+    whole, entries = a.on_root(), a.entries()
+    labels = on_root(a.layout.comm, lambda: _components(whole != 0, "strong"))
+    kept = entries.values * (labels[entries.rows] == labels[entries.cols])
+    return a.like(sparse.csr_array((kept, a.local.indices, a.local.indptr), a.local.shape))
+
+
+def _cycle_height(a: Sparse, right: float, depth: float, height: float) -> float:
+    """Lower the height of the undamped modes of a chain or a Markov generator.
+
+    With N states and rates of one sign, |Im z| ≤ (right − Re z)·N/π (Dmitriev and Dynkin). A mode
+    of frequency ω dies in a state whose rate is far below ω, so only connected fast states count.
+    """
+    rates = -a.diagonal()
+    if (a + sparse.diags_array(rates)).data.min(initial=0) < 0:
+        return height
+    slope = (right + depth) / math.pi
+    height, graph = min(height, slope * a.shape[0]), a != 0
+    while height > _WORTH_A_GRAPH_SEARCH:
+        fast = np.flatnonzero(rates >= height / 8)
+        most = np.bincount(_components(graph[fast][:, fast], "weak")).max() if len(fast) else 0
+        if slope * (most + 1) >= height / 2:
+            break
+        height /= 2
+    return height
+
+
+def _components(graph: Sparse, connection: str) -> Array:
+    return np.asarray(connected_components(sparse.csr_matrix(graph), connection=connection)[1])
 
 
 def _abscissas(right: float, norm: float) -> Array:

@@ -1,34 +1,59 @@
-"""The small problem: the remainder g on the projected matrix, and what that may have missed."""
+"""The small problem of shift and invert: each remainder g on the projected matrix σ(I − H⁻¹).
 
-from dataclasses import dataclass
+That matrix is never formed. Its norm is the stiffest rate, and rounding at that size would wipe
+out the slow ones. Instead H is split by its eigenvalues: the stiff part takes g's asymptote, a
+rational function of H itself, and only the slow part is inverted.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
+from scipy.linalg import schur, solve_triangular
+from scipy.linalg.lapack import ztrsyl
 
+from psimpi.action.enclosure import DECAYED
 from psimpi.action.functions import Function
-from psimpi.array_types import UNIT_ROUNDOFF as UNIT
-from psimpi.array_types import Array
-from psimpi.errors import NumericalError
+from psimpi.array_types import UNIT_ROUNDOFF, Array
+from psimpi.dense.evaluate import of_array
+from psimpi.errors import NumericalError, StalledError
 
 # Growth beyond this is not looked for: it starts from a part of b far below b's own rounding.
 _LARGEST_GROWTH = 1e24
+_EIGENVECTOR_ROUNDINGS = 300.0  # times their condition: the error of a sum over eigenvectors
+_SPLIT_RANGE = 8.0  # the split may move up by this factor, to fall in a wide gap
+# Between these real parts exp costs ψ digits in double precision that double-double can save.
+_SWAMPING = (8.0, 60.0)
 
 
 @dataclass(frozen=True)
-class Projection:
-    """g(A)·v₁ ≈ V·weights, where weights = g(A_m)·e₁ and A_m = σ(I − H_m⁻¹)."""
+class SmallProblem:
+    """The functions, the shift σ, and the modulus beyond which every eigenvalue has decayed."""
 
-    function: Function
-    hessenberg: Array
+    functions: Sequence[Function]
     shift: float
-    weights: Array
+    stiff_from: float
+    tol: float
 
-    @classmethod
-    def of(cls, function: Function, hessenberg: Array, shift: float) -> "Projection":
-        """Solve the small problem. A Ritz value at a pole, or far right, raises NumericalError."""
-        small = _projected(hessenberg[:-1], shift)
-        return cls(function, hessenberg, shift, function.remainder_column(small))
+    def weights(self, square: Array) -> Array:
+        """Return g(σ(I − H⁻¹))·e₁ in a row for each g. A stray Ritz value raises StalledError."""
+        try:
+            s, vectors = np.linalg.eig(square)
+            parts = np.linalg.solve(vectors, np.eye(len(s), 1)[:, 0])
+        except np.linalg.LinAlgError:
+            s, vectors, parts = np.diag(square), square, np.full(1, np.inf)
+        if not np.isfinite(square).all():
+            raise StalledError("a solve has overflowed")
+        if _EIGENVECTOR_ROUNDINGS * UNIT_ROUNDOFF * np.abs(parts).sum() <= max(self.tol, 1e-13):
+            weights = np.array([self._at(f, s) for f in self.functions]) * parts @ vectors.T
+        else:
+            weights = self._by_blocks(square, s)
+        if not np.isfinite(weights).all():
+            raise StalledError("the Krylov space has a Ritz value at a pole, or far to the right")
+        return weights if square.dtype.kind == "c" else weights.real
 
-    def unseen(self, points: Array) -> float:
+    def unseen(self, hessenberg: Array, weights: Array, points: Array) -> Array:
         """Return the largest error that eigenvalues at any of the `points` could cause.
 
         The columns are v_k = p_k(S)·v₁ for polynomials p that H defines, so the approximation is
@@ -36,9 +61,9 @@ class Projection:
         orthonormal, so |uᴴv₁| ≤ 1/‖p‖. The error along u is therefore at most |g − q|/‖p‖, whether
         or not a Ritz value has found it. The space tells about m such directions apart.
         """
-        h, m = self.hessenberg, len(self.weights)
+        h, m = hessenberg, weights.shape[1]
         if h[m, m - 1] == 0:
-            return 0.0
+            return np.zeros(len(weights))
         points = points[points != self.shift]
         s = self.shift / (self.shift - points)
         p = np.zeros((m + 1, len(s)), complex)
@@ -48,35 +73,98 @@ class Projection:
             size = np.hypot(abs(h[k + 1, k]), np.abs(following))
             p[: k + 1] *= abs(h[k + 1, k]) / size
             p[k + 1] = following / size
-        g = self.function.remainder_at(points)
-        most = _LARGEST_GROWTH * max(np.abs(self.weights).max(), self.function.slope, 1)
+        g = np.array([f.at(points, remainder=True) for f in self.functions])
+        scales = np.array([abs(f.weight) + abs(f.line[0]) for f in self.functions])
+        most = _LARGEST_GROWTH * np.maximum(np.abs(weights).max(axis=1), scales)[:, np.newaxis]
         g = np.where(np.abs(g) <= most, g, most)
-        return float(np.sqrt(m) * np.abs(g * p[0] - self.weights @ p[:m]).max())
+        errors = np.sqrt(m) * np.abs(g * p[0] - weights @ p[:m]).max(axis=1)
+        return np.asarray(np.nan_to_num(errors, nan=np.inf))
 
-    def sensitivity(self, backward_error: float) -> float:
-        """Return the change in the weights when H is rounded anew and A_m moves that far."""
-        square, m = self.hessenberg[:-1], len(self.weights)
+    def sensitivity(self, square: Array, weights: Array, solve_error: float) -> Array:
+        """Return the change in the weights when H moves by the error of the solves."""
+        m = len(square)
         noise = np.random.default_rng(0).standard_normal((2, m, m))
-        rounding = UNIT * np.linalg.norm(self.hessenberg, axis=0) * np.triu(noise[1], -1)
-        move = (backward_error + UNIT * self.shift) * (np.eye(m) + noise[0] / np.sqrt(m))
+        sizes = (solve_error + 2 * UNIT_ROUNDOFF) * np.linalg.norm(square, axis=0)
+        # The multiple of H moves all slow eigenvalues the same way, which noise might not.
+        moved = square * (1 + solve_error + 2 * UNIT_ROUNDOFF) + sizes * noise[0] / np.sqrt(m)
+        moved += UNIT_ROUNDOFF * np.linalg.norm(square, axis=0) * np.triu(noise[1], -1)
         try:
-            moved = _projected(square + rounding, self.shift) + move
-            change = self.function.remainder_column(moved) - self.weights
-        except NumericalError:
-            return np.inf
-        return float(length(change) + UNIT * np.sqrt(m) * length(self.weights))
+            change = self.weights(moved) - weights
+        except StalledError:
+            return np.full(len(weights), np.inf)
+        return np.asarray(lengths(change) + UNIT_ROUNDOFF * np.sqrt(m) * lengths(weights))
+
+    def _at(self, f: Function, s: Array) -> Array:
+        """The remainder at the eigenvalues s of H. Rounding puts a stiff one on any side of 0."""
+        inverse = s / (self.shift * (s - 1))
+        is_stiff = np.abs(inverse) * self.stiff_from < 1
+        z = self.shift * (s - 1) / np.where(s == 0, 1, s)
+        is_stiff &= (s == 0) | (f.t * z.real > -DECAYED) | (np.abs(z) > 1e100)
+        top, bottom = (polyval(inverse / f.t, p) for p in f.asymptote())
+        return np.where(is_stiff, top / bottom, f.at(np.where(is_stiff, 0, z), remainder=True))
+
+    def _by_blocks(self, square: Array, s: Array) -> Array:
+        """Parlett's formula on a Schur form with a slow and a stiff block."""
+        trials = self.stiff_from * np.geomspace(1, _SPLIT_RANGE, 16)
+        distances = np.abs(np.log(np.abs(self.shift * (s - 1) / s) / trials[:, np.newaxis]))
+        split = trials[np.argmax(np.nan_to_num(distances, nan=np.inf).min(axis=1))]
+        try:
+            T, Z, k = schur(
+                square, "complex", sort=lambda x: abs(self.shift * (x - 1)) < split * abs(x)
+            )
+        except np.linalg.LinAlgError:
+            raise StalledError("the slow and the stiff Ritz values cannot be told apart") from None
+        X = np.zeros((k, len(T) - k), complex)
+        if X.size:
+            X, scale, _ = ztrsyl(T[:k, :k], T[k:, k:], T[:k, k:], isgn=-1)
+            X /= scale
+        start, eye = Z[0].conj(), np.eye(len(T))
+        slow = self.shift * (eye[:k, :k] - np.triu(np.linalg.inv(T[:k, :k])))
+        inverse = np.linalg.solve(T[k:, k:] - eye[k:, k:], T[k:, k:]) / self.shift
+        rows = []
+        for f in self.functions:
+            stiff = _asymptote(f, inverse / f.t, start[k:])
+            upper = _remainder(f, slow, start[:k] + X @ start[k:]) - X @ stiff
+            rows.append(Z @ np.concatenate([upper, stiff]))
+        return np.array(rows)
 
 
-def _projected(square: Array, shift: float) -> Array:
-    try:
-        small: Array = shift * (np.eye(len(square)) - np.linalg.inv(square))
-    except np.linalg.LinAlgError:
-        small = np.full(square.shape, np.inf)
-    if not np.abs(small).max() < 1e300:
-        raise NumericalError("the projected matrix is infinite; scale A down")
-    return small
+def _asymptote(f: Function, inverse: Array, v: Array) -> Array:
+    if not len(v):
+        return v
+
+    def of_matrix(coefficients: Array) -> Array:
+        total = 0 * inverse
+        for c in coefficients[::-1]:
+            total = total @ inverse + c * np.eye(len(v))
+        return total
+
+    top, bottom = map(of_matrix, f.asymptote())
+    return np.asarray(solve_triangular(bottom, top @ v, check_finite=False))
 
 
-def length(vector: Array) -> float:
-    """Return the 2-norm, even of entries whose squares are out of range."""
-    return float(np.hypot.reduce(np.abs(vector), initial=0.0))
+def _remainder(f: Function, triangle: Array, v: Array) -> Array:
+    """In double precision the error is that of rounding A, unless a growing exp swamps ψ."""
+    if not len(v):
+        return v
+    if not np.abs(triangle).max() < 1e100:
+        raise StalledError("the projected matrix is infinite")
+    swamped = _SWAMPING[0] < f.t * np.diag(triangle).real.max() < _SWAMPING[1]
+    column = v
+    for task in f.factors:
+        careful = swamped and task.function == "psi"
+        try:
+            matrix = of_array(
+                f.t * triangle, replace(task, precision="auto" if careful else "double")
+            )
+        except NumericalError as error:
+            raise StalledError(
+                "the Krylov space has a Ritz value at a pole, or far right"
+            ) from error
+        column = matrix @ column
+    return np.asarray(f.weight * column - f.line[0] * v - f.line[1] * (triangle @ v))
+
+
+def lengths(rows: Array) -> Array:
+    """Return the 2-norm of each row, even of entries whose squares are out of range."""
+    return np.asarray(np.hypot.reduce(np.abs(rows), axis=1, initial=0.0))

@@ -55,8 +55,8 @@ class Recurrence:
         self.degree = 0
         self.sums = table[:, :1] * b
         self._packed = operator.packed() if self.sums.dtype == float else None
-        self._is_summed_in_step = self._packed is not None and len(table) == 1
-        slots = _BLOCK if len(table) > 1 else 2 if self._is_summed_in_step else 3
+        self._is_summed_in_step = len(table) == 1
+        slots = _BLOCK if len(table) > 1 else 2 if self._packed else 3
         self._squares = np.zeros(table.shape[1])
         if self._packed is None:
             self._own = np.zeros((slots, len(b)), self.sums.dtype)
@@ -115,6 +115,8 @@ class Recurrence:
         following *= 1 / ellipse.capacity
         following -= _delta(ellipse, k) * before
         self._squares[k + 1] = np.vdot(following, following).real
+        if self._is_summed_in_step and k % 3 == 2:
+            self.sums[0] += np.roll(self._series.coefficients[0, k - 1 : k + 2], 1) @ self._own
 
     def _kernel_fields(self) -> recurrence.Recurrence:
         ellipse, ring = self._series.ellipse, self._ring

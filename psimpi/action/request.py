@@ -5,11 +5,32 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from psimpi.action.functions import Function
+from psimpi.action.functions import Function, overflow
 from psimpi.array_types import Array
 from psimpi.dense.task import Task
 
 PROBLEM_ORDERS = {"from_average": 1, "constant_source": 1, "linear_source": 2}  # the ℓ of each
+
+Outputs = tuple[tuple[Function, ...], ...]  # a row for each output, with a function for each input
+
+
+def combination(t: float, top: int) -> tuple[Function, ...]:
+    """Return the row for Σ tᵏ·φ_k(tA)·b_k, up to k = top."""
+    return tuple(Function("phi", k, t, t**k) for k in range(top + 1))
+
+
+def is_combination(outputs: Outputs) -> bool:
+    """Say whether all rows are of that form."""
+    return all(
+        f.kind == "phi" and f.ell == k and f.weight == f.t**k
+        for row in outputs
+        for k, f in enumerate(row)
+    )
+
+
+def times_of(outputs: Outputs) -> list[float]:
+    """Return the time of each output, which all its functions share."""
+    return [row[0].t for row in outputs]
 
 
 @dataclass(frozen=True)
@@ -22,7 +43,7 @@ class Request:
 
     task: Task
     tol: float
-    outputs: tuple[tuple[Function, ...], ...]
+    outputs: Outputs
     columns: int = 1
     inputs: tuple[Array, ...] = field(default=(), compare=False, repr=False)
 
@@ -33,6 +54,14 @@ class Request:
             sign = -1 if task.function == "psi" else 1
             return cls(task, tol, tuple((Function("phi", 0, sign * t),) for t in times))
         return cls(task, tol, tuple((Function(task.function, task.ell, t),) for t in times))
+
+    @classmethod
+    def combination(cls, top: int, times: Sequence[float], tol: float) -> "Request":
+        """Σ tᵏ·φ_k(tA)·b_k up to k = top, for each t."""
+        try:
+            return cls(Task("phi", top), tol, tuple(combination(t, top) for t in times))
+        except OverflowError:
+            raise overflow() from None
 
     @classmethod
     def problem(cls, kind: str, T: float, tol: float) -> "Request":
@@ -46,6 +75,20 @@ class Request:
         weight = 1 / T if ell == 1 else 1 / T / T
         terms = Function("psi", ell, T, weight), Function("psi_exp", ell, T, -weight)
         return cls(Task("psi", ell), tol, (terms,))
+
+    @property
+    def times(self) -> list[float]:
+        """The time of each output."""
+        return times_of(self.outputs)
+
+    @property
+    def has_only_phi(self) -> bool:
+        """Whether no function has poles."""
+        return all(f.kind == "phi" for row in self.outputs for f in row)
+
+    def only(self, places: Sequence[int]) -> Outputs:
+        """Return some of the outputs."""
+        return tuple(self.outputs[i] for i in places)
 
     def on(self, inputs: Sequence[Array]) -> "Request":
         """Return the request with its inputs, each a vector or a vector in each column."""

@@ -4,6 +4,7 @@ A call on an array runs on `SERIAL`, so it never imports mpi4py. Modules on that
 `Comm` and their reductions from here.
 """
 
+import math
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -22,8 +23,8 @@ else:
     Comm = Any
 
 __all__ = [
-    "SERIAL", "Comm", "abort", "add_up", "all_arrive", "everywhere", "largest", "mpi", "on_root",
-    "together", "unlimited",
+    "SERIAL", "Comm", "abort", "add_up", "all_arrive", "everywhere", "largest", "largest_each",
+    "mpi", "on_root", "together", "unlimited",
 ]  # fmt: skip
 
 T = TypeVar("T")
@@ -76,12 +77,20 @@ def add_up(comm: Comm, values: Array) -> Array:
 
 def largest(comm: Comm, value: float) -> float:
     """Return the largest value on any rank, with NaN counted as infinite. Collective."""
-    value = np.inf if np.isnan(value) else float(value)
+    value = math.inf if math.isnan(value) else float(value)
     if comm.size == 1:
         return value
     values = np.array([value])
     comm.Allreduce(mpi().IN_PLACE, values, op=mpi().MAX)
     return float(values[0])
+
+
+def largest_each(comm: Comm, values: Array) -> Array:
+    """Return `largest` for each entry of an array. Collective."""
+    values = np.where(np.isnan(values), np.inf, values)
+    if comm.size > 1:
+        comm.Allreduce(mpi().IN_PLACE, values, op=mpi().MAX)
+    return values
 
 
 def everywhere(comm: Comm, condition: bool) -> bool:

@@ -148,6 +148,13 @@ def vec_of(mat: Mat, part: Array) -> Any:
     return vec
 
 
+def product(mat: Mat, part: Array) -> Array:
+    """Return this rank's rows of mat·x, given its rows of x. Collective."""
+    with destroying(vec_of(mat, part)) as x, destroying(mat.createVecLeft()) as y:
+        mat.mult(x, y)
+        return np.array(y.array_r)
+
+
 def require_created(mat: Mat) -> None:
     """Raise InputError for a Mat that cannot even be asked for its ranks."""
     if not mat:

@@ -22,12 +22,13 @@ from psimpi.io.yaml_tree import parse_tree, read_tree
 DEFAULT_ORDER = 1024
 
 _Count = Annotated[int, values.whole(1)]
+_Time = Annotated[float, values.real("a finite real number")]
 _Path = Annotated[str, BeforeValidator(values.path)]
 
 # In an override these are taken letter for letter, not as YAML.
 _TEXT_KEYS = (
     *("matrix.file", "matrix.variable", "output.directory", "checkpoint.directory"),
-    *("vectors", "problem.f", "problem.u0", "problem.uT"),
+    *("matrix.mass", "matrix.mass_variable", "vectors", "problem.f", "problem.u0", "problem.uT"),
 )
 # An override that names one source of the matrix drops the config's keys for the other.
 _DISPLACED = {"matrix.file": ("operator", "n"), "matrix.operator": ("file", "variable")}
@@ -46,12 +47,14 @@ class _Section(BaseModel):
 
 
 class Matrix(_Section):
-    """A built-in `operator` of order `n`, or a `file`. The function is taken of scale·A."""
+    """A built-in `operator` of order `n`, or a `file`. The function is of scale·mass⁻¹·A."""
 
     operator: Annotated[Literal["A1", "A2"], values.choice("A1", "A2")] | None = None
     n: _Count | None = None
     file: _Path | None = None
     variable: Annotated[str, BeforeValidator(values.name)] | None = None
+    mass: _Path | None = None
+    mass_variable: Annotated[str, BeforeValidator(values.name)] | None = None
     scale: Annotated[float, values.real("a finite real number")] = 1.0
 
     @model_validator(mode="before")
@@ -63,6 +66,8 @@ class Matrix(_Section):
 
     @model_validator(mode="after")
     def _one_source(self) -> "Matrix":
+        if self.mass_variable is not None and not (self.mass or self.file):
+            raise InputError("matrix.mass_variable is set, but there is no matrix.mass; remove it")
         if self.operator and self.file:
             raise InputError("matrix has both operator and file; keep one")
         if self.file:
@@ -101,7 +106,8 @@ class Layout(_Section):
 class Output(_Section):
     """Where the result and the report go."""
 
-    directory: _Path = "results"
+    directory: _Time = Annotated[float, values.real("a finite real number")]
+_Path = "results"
     format: Annotated[
         Literal["npy", "mtx", "mat", "petsc"], values.choice("npy", "mtx", "mat", "petsc")
     ] = "npy"
@@ -157,6 +163,7 @@ class Config(_Section):
     checkpoint: Checkpoint | None = None
     vectors: _Path | None = None
     problem: Problem | None = None
+    times: Annotated[tuple[_Time, ...], BeforeValidator(values.some)] | None = None
     tol: Annotated[float, values.real("a number above 0 and below 1", 0, 1)] = 1e-10
 
     @property
@@ -173,6 +180,8 @@ class Config(_Section):
     def _one_result(self) -> "Config":
         if self.vectors and self.problem:
             raise InputError("the config has both vectors and problem; keep one")
+        if self.times is not None and self.vectors is None:
+            raise InputError("times is set, but there are no vectors; for a matrix use matrix.scale")
         if self.acts_on_vectors and self.method == "paper":
             raise InputError(
                 "method is paper, which forms the whole matrix, but vectors and problem do not; "
@@ -274,5 +283,5 @@ def _explain(fault: Any, path: str) -> str:
     if isinstance(cause, InputError):
         return str(cause)
     if fault["loc"] and isinstance(fault["loc"][-1], int):
-        key = f"a side of {key}"
+        key = f"{'an entry' if key == 'times' else 'a side'} of {key}"
     return f"{key} {cause}" if cause else f"{key or path}: {fault['msg']}"

@@ -126,3 +126,10 @@ def pair(value: Any) -> tuple[Any, ...]:
     if not isinstance(sides, list | tuple) or len(sides) != 2:
         raise refusal(value, "[rows, columns], such as [2, 3]")
     return tuple(sides)
+
+
+def some(value: Any) -> tuple[Any, ...]:
+    """One value, or a list of one or more."""
+    if value in ([], ()):
+        raise refusal(value, "a number, or a list such as [0.1, 0.2]")
+    return tuple(value) if isinstance(value, list | tuple) else (value,)

@@ -13,14 +13,13 @@ from psimpi.cli.arguments import Arguments
 from psimpi.cli.config import Config, load
 from psimpi.cli.console import Console
 from psimpi.cli.goals import checkpoint_settings, goal_of
-from psimpi.cli.matrix_input import ConfiguredMatrix
+from psimpi.cli.matrix_input import ConfiguredMatrix, configured_operator
 from psimpi.dense.footprint import matrices_held
 from psimpi.distributed import layout, summa
 from psimpi.distributed.grid import own_grid
 from psimpi.distributed.rows import entries_of
 from psimpi.distributed.sparse import ENTRIES_PER_ROW
 from psimpi.errors import InputError
-from psimpi.operators.operator import Operator
 from psimpi.submatrices import Entries
 from psimpi.system.memory import peak_resident_bytes
 from psimpi.system.units import spell_bytes
@@ -44,8 +43,12 @@ def dry_run(world: Comm, arguments: Arguments) -> None:
 
 
 def _describe(config: Config, petsc: Module | None, ranks: int, per_node: int) -> str:
-    program, matrix = peak_resident_bytes() + _PIECES_AND_BLAS, _Outline(config, ranks)
-    goal, n, itemsize = goal_of(config, Operator(matrix)), matrix.n, matrix.dtype.itemsize
+    program, matrix = peak_resident_bytes() + _PIECES_AND_BLAS, _Outline(config, ranks, petsc)
+    goal, n, itemsize = (
+        goal_of(config, configured_operator(config, matrix)),
+        matrix.n,
+        matrix.dtype.itemsize,
+    )
     shape = layout.checked_shape(config.layout.grid, ranks)
     route, cost = goal.forecast()
     lines = [goal.heading(matrix.name), f"route:   {route}", f"plan:    {cost.steps}"]
@@ -79,9 +82,14 @@ def _describe(config: Config, petsc: Module | None, ranks: int, per_node: int) -
 class _Outline(ConfiguredMatrix):
     """The matrix as one process can measure it, standing in for a run on `ranks` ranks."""
 
-    def __init__(self, config: Config, ranks: int) -> None:
+    def __init__(self, config: Config, ranks: int, petsc: Module | None) -> None:
         super().__init__(config, own_grid())
-        self.ranks = ranks
+        self.ranks, self._has_petsc = ranks, petsc is not None
+        self.can_multiply = self.is_sparse or self.n**2 * self.dtype.itemsize <= _READ_BYTES
+
+    @property
+    def solves_in_parallel(self) -> bool:
+        return self._has_petsc
 
     def outline(self) -> tuple[Sparse | None, float | None]:
         return self._measured

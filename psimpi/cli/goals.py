@@ -99,7 +99,7 @@ class VectorGoal(Goal):
         super().__init__(operator)
         self.files = on_root(operator.grid.comm, lambda: describe_vectors(config, operator.n))
         self.request = replace(self.files.request, columns=self.files.count)
-        self.task = self.request.task
+        self.task, self._has_times = self.request.task, config.times is not None
         self.shape = operator.n, self.files.count * len(self.request.outputs)
         self.is_complex = operator.dtype.kind == "c" or self.files.is_complex
 
@@ -111,7 +111,7 @@ class VectorGoal(Goal):
             super().require_memory()
 
     def forecast(self) -> tuple[str, Cost]:
-        route = vectors.plan(self.operator, self.request)[0]
+        route = vectors.plan(self.operator, self.request)
         return route.name, route.cost(self.operator, self.request)
 
     def load(self) -> None:
@@ -124,11 +124,17 @@ class VectorGoal(Goal):
         return vectors.apply(self.operator, self.request, watch)
 
     def stage(self, output: Output, value: Array) -> None:
-        """Write the outputs side by side."""
-        rows = value.transpose(1, 0, 2).reshape(value.shape[1], self.shape[1])
-        piece = Block(self.operator.layout.mine.start, 0, rows)
-        result = assemble(self.shape, rows.dtype, [piece], self.operator.grid)
-        output.stage(result, flat=len(self.files.shape) == 1 and self.shape[1] == 1)
+        """Write the outputs one below the other in a .npy file, and else side by side."""
+        (times, _, k), n, first = value.shape, self.operator.n, self.operator.layout.mine.start
+        if output.form == "npy":
+            shape, pieces = (
+                (times * n, k),
+                [Block(i * n + first, 0, x) for i, x in enumerate(value)],
+            )
+        else:
+            shape, pieces = self.shape, [Block(first, i * k, x) for i, x in enumerate(value)]
+        result = assemble(shape, value.dtype, pieces, self.operator.grid)
+        output.stage(result, npy_shape=(*[times] * self._has_times, *self.files.shape))
 
 
 def goal_of(config: Config, operator: Operator) -> Goal:

@@ -11,13 +11,12 @@ from psimpi.cli.checkpointing import Checkpointer, keep_checkpoints
 from psimpi.cli.config import load
 from psimpi.cli.console import Console
 from psimpi.cli.goals import checkpoint_settings, goal_of, task_of
-from psimpi.cli.matrix_input import ConfiguredMatrix
+from psimpi.cli.matrix_input import ConfiguredMatrix, configured_operator
 from psimpi.cli.progress import show_progress
 from psimpi.cli.terminal import terminal_columns
 from psimpi.dense.task import Progress, Watcher
 from psimpi.distributed.grid import Grid
 from psimpi.io.output import claim_output
-from psimpi.operators.operator import Operator
 from psimpi.planning.route import Answer
 from psimpi.report import Report, Seconds
 from psimpi.system.units import spell_bytes
@@ -34,7 +33,7 @@ def run_job(world: Comm, arguments: Arguments, started: float, warnings: tuple[s
     with (
         Grid(world, config.layout.grid) as grid,
         keep_checkpoints(grid, settings, task_of(config)) as checkpointer,
-        Operator(matrix := ConfiguredMatrix(config, grid)) as operator,
+        configured_operator(config, matrix := ConfiguredMatrix(config, grid)) as operator,
     ):
         goal = goal_of(config, operator)
         goal.require_memory()

@@ -7,7 +7,7 @@ import numpy as np
 
 from psimpi.backends.mpi import SERIAL, on_root
 from psimpi.backends.petsc import start_petsc
-from psimpi.cli.config import Config
+from psimpi.cli.config import Config, Matrix
 from psimpi.distributed.grid import Grid
 from psimpi.distributed.layout import even_share
 from psimpi.distributed.matrix import DistMatrix
@@ -16,6 +16,7 @@ from psimpi.distributed.rows import SparseRows, collect_rows
 from psimpi.errors import InputError
 from psimpi.io.reading import Source, open_matrix
 from psimpi.operators.assembly import operator_matrix
+from psimpi.operators.operator import Operator
 from psimpi.operators.stencils import STENCILS
 from psimpi.operators.storage import Storage
 from psimpi.submatrices import Piece
@@ -24,8 +25,8 @@ from psimpi.submatrices import Piece
 class ConfiguredMatrix(Storage):
     """matrix.scale times a built-in operator or a file. `assembler` is for the report."""
 
-    def __init__(self, config: Config, grid: Grid) -> None:
-        settings, self._block = config.matrix, config.layout.block
+    def __init__(self, config: Config, grid: Grid, settings: Matrix | None = None) -> None:
+        settings, self._block = settings or config.matrix, config.layout.block
         self.name, self._scale = str(settings.file or settings.operator), settings.scale
         self._source = None
         if settings.file is None:
@@ -34,6 +35,7 @@ class ConfiguredMatrix(Storage):
             self._source = on_root(grid.comm, lambda: open_square(self.name, settings.variable))
             super().__init__(self._source.shape, self._source.dtype, grid)
         self.is_sparse = self._source is None or self._source.sparse
+        self.is_dense = not self.is_sparse
         # For its solvers, or for SLEPc's check of the spectrum.
         uses_petsc = self.is_sparse if config.acts_on_vectors else config.method == "paper"
         if uses_petsc and grid.comm is not SERIAL:
@@ -74,6 +76,17 @@ class ConfiguredMatrix(Storage):
                 f"{self.name} as large as {largest:.3g}; use a smaller scale"
             )
         values *= self._scale
+
+
+def configured_operator(config: Config, matrix: ConfiguredMatrix) -> Operator:
+    """Return the matrix with the config's mass matrix, which may share its file. Collective."""
+    settings, mass = config.matrix, None
+    if settings.mass or settings.mass_variable:
+        file = Matrix.model_construct(
+            file=settings.mass or settings.file, variable=settings.mass_variable
+        )
+        mass = ConfiguredMatrix(config, matrix.grid, file)
+    return Operator(matrix, mass)
 
 
 def open_square(path: str, variable: str | None) -> Source:

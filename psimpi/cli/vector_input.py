@@ -43,7 +43,9 @@ def describe_vectors(config: Config, n: int) -> VectorInput:
     """Open the files and check their shapes against the order n. One rank calls this."""
     if config.problem is None:
         name, paths = f"{config.function}_{config.ell} on vectors", {"vectors": config.vectors}
-        request = Request.product(Task(config.function, config.ell), [1.0], config.tol)
+        request = Request.product(
+            Task(config.function, config.ell), config.times or [1.0], config.tol
+        )
     else:
         name = config.problem.kind
         paths = {f"problem.{key}": getattr(config.problem, key) for key in config.problem.inputs}

@@ -5,6 +5,7 @@ from scipy import sparse
 
 from psimpi.array_types import Array
 from psimpi.backends.mpi import mpi, unlimited
+from psimpi.backends.recurrence import accurate_product
 from psimpi.distributed.rows import SparseRows
 
 
@@ -59,6 +60,8 @@ class Halo:
         self.fill(padded)
         return padded
 
-    def multiply(self, x: Array) -> Array:
-        """Return A·x. Collective."""
+    def multiply(self, x: Array, *, accurate: bool = False) -> Array:
+        """Return A·x. An `accurate` one is summed in twice the precision. Collective."""
+        if accurate:
+            return accurate_product(self.matrix, self.padded(x))
         return np.asarray(self.matrix @ self.padded(x))

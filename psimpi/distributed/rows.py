@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from psimpi.array_types import Array, Sparse
-from psimpi.backends.mpi import Comm, add_up, largest, together, unlimited
+from psimpi.backends.mpi import Comm, add_up, largest, largest_each, together, unlimited
 from psimpi.distributed.layout import even_share
 from psimpi.submatrices import Block, Entries, Piece
 
@@ -68,16 +69,27 @@ class RowLayout:
         """Return xᴴ·y."""
         return complex(add_up(self.comm, np.array([np.vdot(x, y)], complex))[0])
 
-    def norms(self, vector: Array) -> Array:
-        """Return the 2-norm and the ∞-norm, without overflow or underflow on the way."""
-        sizes = np.abs(vector)
-        top = self.largest(sizes)
-        if top in (0, np.inf):
-            return np.array([top, top])
-        if _SAFE_TO_SQUARE[0] < top < _SAFE_TO_SQUARE[1]:
-            return np.array([np.sqrt(self.dot(sizes, sizes).real), top])
-        sizes /= top
-        return np.array([top * np.sqrt(self.dot(sizes, sizes).real), top])
+    def norms(self, vectors: Array) -> Array:
+        """Return the 2-norm and the ∞-norm of a vector, or of each row, free of overflow."""
+        rows = np.atleast_2d(vectors)
+        rows = np.abs(rows) if rows.dtype.kind == "c" else rows
+        tops = np.maximum(rows.max(axis=1, initial=0), -rows.min(axis=1, initial=0))
+        tops = largest_each(self.comm, tops)
+        scales = np.ones(len(rows))
+        if not (
+            _SAFE_TO_SQUARE[0] < tops.min(initial=1) and tops.max(initial=1) < _SAFE_TO_SQUARE[1]
+        ):
+            scales = np.where((tops > 0) & (tops < np.inf), tops, 1)
+            rows = rows / scales[:, np.newaxis]
+        norms = np.empty((len(rows), 2))
+        squares = add_up(self.comm, np.einsum("ij,ij->i", rows, rows))
+        norms[:, 0], norms[:, 1] = np.where(tops < np.inf, scales * np.sqrt(squares), np.inf), tops
+        return norms if vectors.ndim == 2 else norms[0]
+
+    def random(self, seed: int) -> Array:
+        """Return this rank's part of a random vector that is the same on any number of ranks."""
+        bits = np.random.PCG64(seed).advance(self.mine.start)
+        return np.random.Generator(bits).uniform(-1, 1, self.count)
 
 
 @dataclass(frozen=True)
@@ -95,17 +107,32 @@ class SparseRows:
         """Return this rank's part of the diagonal."""
         return np.asarray(self.local.diagonal(self.layout.mine.start))
 
+    def abs_sums(self) -> Array:
+        """Return the sum of the moduli in each of this rank's rows."""
+        a = self.local
+        moduli = sparse.csr_array((np.abs(a.data), a.indices, a.indptr), a.shape)
+        return np.asarray(moduli @ np.ones(a.shape[1]))
+
+    @cached_property
+    def entry_count(self) -> float:
+        """The entries that all ranks store. Collective."""
+        return float(add_up(self.layout.comm, np.array([self.local.nnz], float))[0])
+
     def entries(self) -> Entries:
         """Return this rank's entries, with their places in the whole matrix."""
         a = self.local.tocoo()
         return Entries(a.row + self.layout.mine.start, a.col, a.data)
 
-    def subtracted_from(self, shift: complex) -> "SparseRows":
-        """Return shift·I − A with its whole diagonal stored, as PETSc's own factors need."""
-        a, k = self.local.tocoo(), np.arange(self.layout.count)
-        values = np.concatenate([-a.data, np.full(len(k), shift)])
-        places = np.concatenate([a.row, k]), np.concatenate([a.col, k + self.layout.mine.start])
-        return self.like(sparse.coo_array((values, places), a.shape))
+    def subtracted_from(self, shift: complex, mass: "SparseRows | None" = None) -> "SparseRows":
+        """Return shift·M − A with its whole diagonal stored, as PETSc's own factors need."""
+        first, shape = self.layout.mine.start, self.local.shape
+        m = sparse.eye_array(*shape, k=first, format="csr") if mass is None else mass.local
+        difference = self.like(shift * m - self.local)
+        if difference.diagonal().all():
+            return difference
+        a, k = difference.local.tocoo(), np.arange(shape[0])
+        places = np.concatenate([a.row, k]), np.concatenate([a.col, k + first])
+        return self.like(sparse.coo_array((np.concatenate([a.data, 0 * k]), places), shape))
 
     def adjoint(self) -> "SparseRows":
         """Return the conjugate transpose. Collective."""

@@ -18,7 +18,7 @@ from psimpi.backends.mpi import on_root
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.io.flushing import flush_directory, flushed
 from psimpi.io.locking import locked
-from psimpi.io.result_formats import Shape, flatten_npy
+from psimpi.io.result_formats import Shape, reshape_npy
 from psimpi.io.shared_file import SharedFile
 from psimpi.io.writing import start_file, write_failure, write_matrix
 
@@ -42,18 +42,18 @@ class Output:
             self.comm, lambda: start_file(self.staged, self.form, shape, is_complex, self.result)
         )
 
-    def stage(self, matrix: DistMatrix, *, flat: bool = False) -> None:
+    def stage(self, matrix: DistMatrix, *, npy_shape: tuple[int, ...] | None = None) -> None:
         """Write the result into the hidden staging directory. Collective.
 
-        With `flat`, a single column is stored with the shape (n,). Only .npy allows that.
+        A .npy file can take another shape of the same size, such as (n,) for one column.
         """
         write_matrix(matrix, self.staged, self.form, self.result)
-        if flat and self.form == "npy":
-            on_root(self.comm, self._flatten)
+        if npy_shape is not None and self.form == "npy":
+            on_root(self.comm, lambda: self._reshape(npy_shape))
 
-    def _flatten(self) -> None:
+    def _reshape(self, shape: tuple[int, ...]) -> None:
         try:
-            flatten_npy(self.staged)
+            reshape_npy(self.staged, shape)
         except OSError as error:
             raise write_failure(self.result, error) from None
 

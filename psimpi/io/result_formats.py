@@ -60,12 +60,13 @@ def start_npy(path: Path, shape: Shape, is_complex: bool) -> Placement:
         return Placement("rows", (_binary(file.tell(), code),))
 
 
-def flatten_npy(path: Path) -> None:
-    """Turn the shape (n, 1) of a NumPy file into (n,), leaving the entries where they are."""
+def reshape_npy(path: Path, shape: tuple[int, ...]) -> None:
+    """Give a NumPy file another shape of the same size. The header's padding has room for it."""
     with path.open("r+b") as file:
         header = file.readline()
-        file.seek(0)
-        file.write(header.replace(b", 1)", b",)  "))
+        start = header.rindex(b"(")
+        file.seek(start)
+        file.write(f"{shape}, }}".encode().ljust(len(header) - start - 1))
         file.flush()
         os.fsync(file.fileno())
 

@@ -63,26 +63,29 @@ class Box:
 class Discs:
     """Gershgorin's discs for this rank's rows."""
 
-    def __init__(self, matrix: SparseRows) -> None:
+    def __init__(self, matrix: SparseRows, weights: Array | None = None) -> None:
         self._layout, self.centres = matrix.layout, matrix.diagonal()
         self.radii = np.maximum(matrix.abs_sums() - np.abs(self.centres), 0)
+        if weights is not None:
+            self.centres, self.radii = weights * self.centres, weights * self.radii
 
     @cached_property
     def box(self) -> Box:
         """The box round all ranks' discs. Collective."""
         ends = []
-        for parts in (self.centres.real, self.centres.imag if self.centres.dtype.kind == "c" else 0):
+        for parts in (
+            self.centres.real,
+            self.centres.imag if self.centres.dtype.kind == "c" else 0,
+        ):
             ends.append(-self._layout.largest(self.radii - parts, -np.inf))
             ends.append(self._layout.largest(self.radii + parts, -np.inf))
         return Box(*ends)
 
-    def heights(self, x: float) -> Array:
-        """Return how far from the real axis each disc reaches at, or near, the real part x."""
+    def heights(self, x: float, slack: float) -> Array:
+        """Return how far from the real axis each disc reaches at real parts within `slack` of x."""
         gap = np.abs(self.centres.real - x)
         chord = np.sqrt(np.maximum(self.radii - gap, 0)) * np.sqrt(self.radii + gap)
-        # We look along a few vertical lines, which must not miss a small disc between them.
-        counts = gap <= self.radii + abs(x) / 2
-        return np.where(counts, np.abs(self.centres.imag) + chord, 0)
+        return np.where(gap <= self.radii + slack, np.abs(self.centres.imag) + chord, 0)
 
 
 @dataclass(frozen=True)
@@ -96,19 +99,19 @@ class Bounds:
     discs: tuple[Discs, ...]
 
 
-def sparse_bounds(a: SparseRows, *, is_hermitian: bool, numerical_range: bool = False) -> Bounds:
+def sparse_bounds(a: SparseRows, weights: Array | None = None, *, is_hermitian: bool) -> Bounds:
     """Intersect the discs by rows and by columns with Bendixson's box. Collective.
 
-    With `numerical_range`, take only Bendixson's box, which holds the whole numerical range.
+    With `weights`, bound xᴴAx/xᴴDx for D = diag(1/weights) instead, by Bendixson's box alone.
     """
     if is_hermitian:
-        box = Discs(a).box
+        box = Discs(a, weights).box
         return Bounds(Box(box.left, box.right), ())
     adjoint = a.adjoint()
-    real = Discs(a.like((a.local + adjoint.local) / 2)).box
-    imaginary = Discs(a.like((a.local - adjoint.local) / 2)).box
+    real = Discs(a.like((a.local + adjoint.local) / 2), weights).box
+    imaginary = Discs(a.like((a.local - adjoint.local) / 2), weights).box
     box = Box(real.left, real.right, imaginary.bottom, imaginary.top)
-    if numerical_range:
+    if weights is not None:
         return Bounds(box, ())
     discs = Discs(a), Discs(adjoint.like(adjoint.local.conj(copy=False)))
     return Bounds(box.within(discs[0].box).within(discs[1].box), discs)

@@ -28,7 +28,7 @@ class Fill:
 def forecast_fill(a: SparseRows) -> Fill:
     """Forecast by nested dissection, whose top separator becomes a dense block. Collective."""
     n, width = a.layout.n, a.layout.largest(np.array(_width(a)))
-    entries = a.entry_count() + n * min(2 * width, 6 * np.log2(width + 1)) + 14 * width**2
+    entries = a.entry_count + n * min(2 * width, 6 * np.log2(width + 1)) + 14 * width**2
     entries = min(entries, n * n)
     seconds = SECONDS_A_ROW * n + _SECONDS_A_FACTOR_ENTRY * entries
     # A width near n means an expander, whose factors are plainly dense.

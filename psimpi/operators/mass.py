@@ -35,10 +35,9 @@ class Mass:
 
     def __init__(self, rows: SparseRows, storage: Storage, notify: Callable[[str], None]) -> None:
         self.rows, self._layout = rows, rows.layout
-        self.halo = Halo(rows)
-        self.multiply = self.halo.multiply
+        self.multiply = Halo(rows).multiply
         self._solver: solvers.Solver | None = None
-        diagonal = rows.diagonal()
+        self.diagonal = diagonal = rows.diagonal()
         bad = np.flatnonzero(~(diagonal.real > 0))
         if row := self._layout.largest(bad + 1.0 + self._layout.mine.start):
             raise _refusal(f"its diagonal entry in row {row:.0f} (counting from 1) is not positive")
@@ -66,7 +65,7 @@ class Mass:
     def solve(self, b: Array) -> Array:
         """Return M⁻¹·b to rounding, for one vector."""
         if self.is_diagonal:
-            return np.asarray(b / self.rows.diagonal())
+            return np.asarray(b / self.diagonal)
         if self._solver is not None:
             return self._solver.solve(b)
         size = self._layout.norms(self.scales * b)[0]

@@ -14,16 +14,17 @@ from psimpi.errors import InputError
 
 
 def checked_call(
-    name: str, call: Callable[[Array], Any], x: Array, layout: RowLayout, *, real: bool
+    name: str, call: Callable[[Array], Any], x: Array, layout: RowLayout, dtype: np.dtype[Any]
 ) -> Array:
     """Return what the caller's linear map gives for this rank's rows of x. Collective.
 
-    A `real` map gets real vectors only, and always a copy, which it may overwrite.
+    A real map gets real vectors only, and always a copy, which it may overwrite.
     """
+    real = dtype.kind != "c"
     if real and x.dtype.kind == "c":
-        parts = [checked_call(name, call, part, layout, real=True) for part in (x.real, x.imag)]
+        parts = [checked_call(name, call, part, layout, dtype) for part in (x.real, x.imag)]
         return parts[0] + 1j * parts[1]
-    result = call(np.array(x, float if real else complex))
+    result = call(np.array(x, dtype))
     with together(layout.comm):
         y = as_numbers(result, f"the result of {name}")
         if y.shape not in ((len(x),), (len(x), 1)):
@@ -44,14 +45,19 @@ class UserSolver:
     name = "user"
 
     def __init__(
-        self, solve: Callable[..., Any], shift: complex, layout: RowLayout, mat: Any, *, real: bool
+        self,
+        solve: Callable[..., Any],
+        shift: complex,
+        layout: RowLayout,
+        mat: Any,
+        dtype: np.dtype[Any],
     ) -> None:
         self._solve, self._shift, self._layout, self._mat = solve, shift, layout, mat
-        self._real = real
+        self._dtype = dtype
 
     def solve(self, b: Array) -> Array:
         """Return this rank's rows of the solution. Collective."""
-        return checked_call("solve", self._call, b, self._layout, real=self._real)
+        return checked_call("solve", self._call, b, self._layout, self._dtype)
 
     def fall_back(self, cause: str) -> bool:
         """Refuse the caller's solver, which is too inexact to be refined."""

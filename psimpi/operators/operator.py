@@ -4,11 +4,14 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
+from scipy import sparse
 
 from psimpi.array_types import Array
+from psimpi.backends import recurrence
 from psimpi.distributed.grid import Grid
 from psimpi.distributed.halo import Halo
 from psimpi.distributed.matrix import DistMatrix
@@ -16,7 +19,9 @@ from psimpi.distributed.rows import RowLayout, SparseRows
 from psimpi.errors import InputError, PsimpiError
 from psimpi.operators import solvers
 from psimpi.operators.finite import checked_norm, require_finite_rows
-from psimpi.operators.storage import BlockCyclicMatrix, Storage, storage_of
+from psimpi.operators.mass import Mass
+from psimpi.operators.matrix_free import UserSolver
+from psimpi.operators.storage import BlockCyclicMatrix, Storage, mass_rows, storage_of
 from psimpi.operators.structure import Structure, measure
 
 T = TypeVar("T")
@@ -35,8 +40,15 @@ class Operator:
 
     Parameters
     ----------
-    A : array_like, SciPy sparse matrix, DistMatrix or PETSc Mat
-        A square matrix. Its entries are copied, so later changes to it have no effect.
+    A : array_like, SciPy sparse matrix, DistMatrix, PETSc Mat or LinearOperator
+        A square matrix. Its entries, if it has any, are copied, so later changes to it have no
+        effect. A `LinearOperator` or a shell `Mat` must stay the same while the Operator is used.
+    mass : array_like, SciPy sparse matrix or PETSc Mat, optional
+        A Hermitian positive definite M. The Operator then stands for M⁻¹A, which is formed only
+        for a whole function.
+    solve : callable, optional
+        ``solve(sigma, b)`` returns (σM − A)⁻¹b by the caller's own solver, in place of our
+        factorisation. σ is real for a real matrix, and b is a vector, or a `Vec` if A is a `Mat`.
 
     Attributes
     ----------
@@ -52,13 +64,18 @@ class Operator:
     Examples
     --------
     >>> import psimpi
-    >>> with Operator([[0, 1], [0, 0]]) as op:
+    >>> with Operator([[0, 2], [0, 0]], mass=[[2, 0], [0, 1]]) as op:
     ...     psimpi.psi_multiply(op, [0, 2], 1).round(15)
     array([-1.,  2.])
     """
 
-    def __init__(self, A: Any) -> None:
+    def __init__(
+        self, A: Any, mass: Any = None, *, solve: Callable[[Any, Any], Any] | None = None
+    ) -> None:
+        if not (solve is None or callable(solve)):
+            raise InputError(f"solve is {solve!r}, but it must be a function solve(sigma, b)")
         self._storage: Storage | None = storage_of(A, copy=True)
+        self._solve, self.has_user_solver = solve, solve is not None
         self.n, self.dtype = self.storage.n, self.storage.dtype
         self.shape = self.n, self.n
         self._forms: dict[Hashable, Any] = {}
@@ -66,6 +83,15 @@ class Operator:
         self._solvers: OrderedDict[complex, solvers.Solver] = OrderedDict()
         self._notices: list[str] = []
         self._lock = threading.RLock()
+        self.mass: Mass | None = None
+        if mass is not None:
+            try:
+                rows = require_finite_rows(mass_rows(mass, self.storage), "the mass matrix")
+                self.mass = Mass(rows, self.storage, self._notices.append) if self.n else None
+            except PsimpiError:
+                self.destroy()
+                raise
+            self.dtype = np.result_type(self.dtype, rows.local.dtype)
 
     def __enter__(self) -> "Operator":
         return self
@@ -82,6 +108,9 @@ class Operator:
         """Free the copy of the matrix and all that was learnt about it. Collective."""
         while self._solvers:
             self._solvers.popitem()[1].destroy()
+        if self.mass is not None:
+            self.mass.destroy()
+        self.mass = None
         self._forms.clear()
         self._findings.clear()
         if self._storage is not None:
@@ -116,30 +145,53 @@ class Operator:
         return self.storage.is_sparse
 
     @property
+    def is_dense(self) -> bool:
+        """Whether all n² entries are stored."""
+        return self.storage.is_dense
+
+    @property
+    def can_multiply(self) -> bool:
+        """Whether `multiply` is to be had. It is, but in a dry run of a huge dense matrix."""
+        return self.storage.can_multiply
+
+    @property
+    def solves_in_parallel(self) -> bool:
+        """Whether all ranks share a factorisation."""
+        return self.storage.solves_in_parallel
+
+    @property
+    def library(self) -> str:
+        """Whose solvers are at hand, as the report names it."""
+        return "petsc" if self.solves_in_parallel else "scipy"
+
+    @property
     def holds_dense(self) -> bool:
         """Whether `dense` needs no more memory."""
-        return self.storage.holds_dense or "dense" in self._forms
+        return "dense" in self._forms or (self.storage.holds_dense and self.mass is None)
 
     def dense(self) -> DistMatrix:
-        """Return the matrix in the block-cyclic layout, checked to be finite. Collective."""
-        self.norm()
-        return self._form("dense", self.storage.dense)
+        """Return M⁻¹A in the block-cyclic layout, checked to be finite. Collective."""
+        if self.mass is None:
+            return self._stiffness()[0]
+        return self.keep("dense", partial(self.mass.inverse_times, self._stiffness()[0]))
 
     def norm(self) -> float | None:
         """Return the ∞-norm of the dense matrix. Only a dry run may not know it. Collective."""
-        if (outline := self.storage.outline()) is not None:
+        if (outline := self._outline()) is not None:
             return outline[1]
-        return self._form("norm", lambda: checked_norm(self._form("dense", self.storage.dense)))
+        if self.mass is None:
+            return self._stiffness()[1]
+        return self.keep("norm", lambda: checked_norm(self.dense()))
 
     def structure(self, use_sparsity: bool) -> Structure:
         """Return the order and the balancing that suit the dense routes. Collective."""
 
         def find() -> Structure:
-            outline = self.storage.outline()
+            outline = self._outline()
             a = self.dense() if outline is None else outline[0]
             return Structure() if a is None else measure(a, self.grid, use_sparsity=use_sparsity)
 
-        return self._form(("structure", use_sparsity), find)
+        return self.keep(("structure", use_sparsity), find)
 
     def scaled(self, factor: float) -> "Operator":
         """Return factor·A, stored densely. Collective."""
@@ -150,18 +202,52 @@ class Operator:
 
     def rows(self) -> SparseRows:
         """Return the entries of a sparse matrix, checked to be finite. Collective."""
-        return self._form("rows", lambda: require_finite_rows(self.storage.rows()))
+        return self.keep("rows", lambda: require_finite_rows(self.storage.rows()))
 
-    def multiply(self, x: Array) -> Array:
-        """Return this rank's rows of A·x, for a sparse matrix. Collective."""
-        return self._form("halo", lambda: Halo(self.rows())).multiply(x)
+    def halo(self) -> Halo:
+        """Return the sparse rows in the form for products. Collective."""
+        return self.keep("halo", lambda: Halo(self.rows()))
+
+    def packed(self) -> recurrence.PackedMatrix | None:
+        """Return M⁻¹A in the form for the C kernel, if it is real and sparse. Collective."""
+
+        def pack() -> recurrence.PackedMatrix | None:
+            if not self.is_sparse or (self.mass and not self.mass.is_diagonal):
+                return None
+            a = self.halo().matrix
+            if self.mass is not None:
+                masses = np.repeat(self.mass.diagonal, np.diff(a.indptr))
+                a = sparse.csr_array((a.data / masses, a.indices, a.indptr), a.shape)
+            usable = recurrence.is_compiled_for(a)
+            return recurrence.PackedMatrix(a, self.halo().own.start) if usable else None
+
+        return self.keep("packed", pack)
+
+    def multiply(self, x: Array, *, accurate: bool = False) -> Array:
+        """Return this rank's rows of M⁻¹A·x. Collective."""
+        y = self.multiply_stiffness(x, accurate=accurate)
+        return y if self.mass is None else self.mass.solve(y)
+
+    def multiply_stiffness(self, x: Array, *, accurate: bool = False) -> Array:
+        """Return A·x. Sparse entries give an `accurate` one in twice the precision. Collective."""
+        if self.is_sparse:
+            return self.halo().multiply(x, accurate=accurate)
+        if (y := self.storage.multiply(x)) is not None:
+            return y
+        return self._stiffness()[0].apply(self.layout.whole(x))[self.layout.mine]
+
+    def multiply_mass(self, x: Array) -> Array:
+        """Return M·x. Collective."""
+        return x if self.mass is None else self.mass.multiply(x)
 
     def solver(self, shift: complex) -> solvers.Solver:
-        """Return a solver for shift·I − A, or raise SingularError. Collective."""
+        """Return a solver for shift·M − A, or raise SingularError. Collective."""
+        if self._solve is not None:
+            return UserSolver(self._solve, shift, self.layout, self.storage.mat, self.dtype)
         if shift not in self._solvers:
             if len(self._solvers) == MOST_FACTORISATIONS:
                 self._solvers.popitem(last=False)[1].destroy()
-            matrix = self.rows().subtracted_from(shift)
+            matrix = self.rows().subtracted_from(shift, self.mass and self.mass.rows)
             self._solvers[shift] = solvers.solver_for(matrix, self.storage, self._notices.append)
         self._solvers.move_to_end(shift)
         return self._solvers[shift]
@@ -172,23 +258,41 @@ class Operator:
 
     def remember(self, key: Hashable, make: Callable[[], T]) -> T:
         """Return the finding with this key, made now unless it is kept. Call on all ranks alike."""
-        if key not in self._findings:
-            self._findings[key] = make()
-            if len(self._findings) > MOST_FINDINGS:
-                self._findings.popitem(last=False)
-        self._findings.move_to_end(key)
-        return cast(T, self._findings[key])
+        found = self._findings.pop(key, self)
+        self._findings[key] = found = make() if found is self else found
+        if len(self._findings) > MOST_FINDINGS:
+            self._findings.popitem(last=False)
+        return cast(T, found)
+
+    def forget(self, key: Hashable) -> None:
+        """Drop a finding."""
+        self._findings.pop(key, None)
 
     def take_notices(self) -> tuple[str, ...]:
         """Return what the solvers have had to say since the last time."""
         notices, self._notices[:] = tuple(dict.fromkeys(self._notices)), []
         return notices
 
-    def _form(self, key: Hashable, make: Callable[[], T]) -> T:
-        """Like `remember`, for the few forms of the matrix itself, which are never dropped."""
+    def keep(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Like `remember`, for the few things that do not depend on the call, and never go."""
         if key not in self._forms:
             self._forms[key] = make()
         return cast(T, self._forms[key])
+
+    def _stiffness(self) -> tuple[DistMatrix, float]:
+        """A itself as a dense matrix, and its norm."""
+        a = self.keep("stiffness" if self.mass else "dense", self.storage.dense)
+        return a, self.keep("stiffness norm", lambda: checked_norm(a))
+
+    def _outline(self) -> tuple[Any, float | None] | None:
+        """What a dry run knows of M⁻¹A. Only a diagonal M leaves it sparse."""
+        outline = self.storage.outline()
+        if outline is None or self.mass is None:
+            return outline
+        if outline[0] is None or not self.mass.is_diagonal:
+            return None, None
+        a = sparse.csr_array(sparse.diags_array(1 / self.mass.diagonal) @ outline[0])
+        return a, float(abs(a).sum(axis=1).max())
 
 
 @contextmanager

@@ -15,6 +15,8 @@ Product = Callable[[Array], Array]
 
 _ROUNDINGS = 1e-13  # by which xᴴAy and (Ax)ᴴy may differ, beside ‖Ax‖, for a Hermitian matrix
 _BREAKDOWN = 1e-13  # a new vector this small, beside the product, means an invariant subspace
+_FIRST_LANCZOS_STEPS = 14
+_MOST_LANCZOS_STEPS = 1500
 _MARGIN = 0.02  # of the box's size: about what twenty steps miss of a dense spectrum
 
 
@@ -51,22 +53,39 @@ def lanczos(
         before, v = v, w / beta
 
 
-def lanczos_box(multiply: Product, layout: RowLayout, mass: Product | None, steps: int) -> Box:
-    """Estimate the interval of a real spectrum. Collective."""
-    alphas, betas = np.array([*islice(lanczos(multiply, layout, mass), steps)]).T
-    return on_root(layout.comm, lambda: _interval(alphas, betas))
+def lanczos_box(
+    multiply: Product, layout: RowLayout, mass: Product | None, t: float, *, sharp: bool
+) -> Box:
+    """Estimate the interval of a real spectrum, to about 1/t where exp(tz) is largest. Collective.
+
+    Unless `sharp`, an end that cannot be told from 0 is taken to be 0, as it most often is.
+    """
+    entries: list[tuple[float, float]] = []
+    steps = lanczos(multiply, layout, mass)
+    while True:
+        entries += islice(steps, max(len(entries), _FIRST_LANCZOS_STEPS))
+        box, is_done = on_root(layout.comm, lambda: _interval(np.array(entries), t, sharp=sharp))
+        if is_done or len(entries) >= _MOST_LANCZOS_STEPS:
+            return box
 
 
-def _interval(alphas: Array, betas: Array) -> Box:
-    if not np.isfinite(alphas + betas).all():
-        return Box(-np.inf, np.inf)
-    ends, half = [], max(len(alphas) // 2, 1)
-    for sign in (-1, 1):
-        (value, last), (earlier, _) = (_largest(sign * alphas[:m], betas[:m]) for m in (None, half))
+def _interval(entries: Array, t: float, *, sharp: bool) -> tuple[Box, bool]:
+    """Return the interval, and whether more steps would be wasted."""
+    if not np.isfinite(entries).all():
+        return Box(-np.inf, np.inf), True
+    (alphas, betas), sign, half = entries.T, np.sign(t), max(len(entries) // 2, 1)
+    ends = []
+    for side in (sign, -sign):
+        (value, last), (earlier, _) = (_largest(side * alphas[:m], betas[:m]) for m in (None, half))
         # The residual bounds the distance to an eigenvalue, but is far too large at a dense end.
-        margin = min(betas[-1] * abs(last), value - earlier)
-        ends.append(sign * _end(value, value, margin, 3 * margin))
-    return Box(*ends)
+        ends.append((value, min(betas[-1] * abs(last), value - earlier)))
+    (front, margin), (back, back_margin) = ends
+    width = front + back
+    is_zero = not sharp and front <= 0 <= front + 2 * margin and abs(t) * margin > 0.5
+    # A spectrum beyond the damped end would spoil a series, and room there costs little.
+    sides = sign * (0 if is_zero else front + margin), -sign * (back + back_margin + width / 25)
+    is_done = is_zero or abs(t) * margin <= 0.5 or len(entries) ** 2 > 16 * abs(t) * width
+    return Box(float(min(sides)), float(max(sides))), bool(is_done)
 
 
 def _largest(alphas: Array, betas: Array) -> tuple[float, float]:
@@ -82,7 +101,9 @@ def _end(value: float, certain: float, margin: float, doubt: float) -> float:
     return 0.0 if certain <= 0 <= value + doubt else value + margin
 
 
-def arnoldi_box(multiply: Product, layout: RowLayout, dtype: np.dtype[np.generic], steps: int) -> Box:
+def arnoldi_box(
+    multiply: Product, layout: RowLayout, dtype: np.dtype[np.generic], steps: int
+) -> Box:
     """Estimate the box round any spectrum. Collective."""
     basis, h = np.zeros((steps + 1, layout.count), dtype), np.zeros((steps + 1, steps), dtype)
     start = multiply(layout.random(2))  # which has the scaling of A's rows, as its eigenvectors do

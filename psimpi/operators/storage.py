@@ -6,23 +6,31 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
-from psimpi.array_types import Sparse
+from psimpi.array_types import Array, Sparse
 from psimpi.backends import petsc
+from psimpi.backends.mpi import together
 from psimpi.backends.petsc_errors import guarded
 from psimpi.distributed.arrays import as_matrix
 from psimpi.distributed.grid import Grid, default_grid, own_grid
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.redistribute import assemble
-from psimpi.distributed.rows import RowLayout, SparseRows
+from psimpi.distributed.rows import RowLayout, SparseRows, collect_rows
 from psimpi.errors import InputError
+from psimpi.operators.matrix_free import checked_call
 from psimpi.submatrices import Piece
+
+# Types of Mat, beside the AIJ family, that PETSc can convert to AIJ without a product a column.
+_CONVERTIBLE = ("nest", "is", "seqsell", "mpisell", "diagonal", "constantdiagonal", "hypre")
 
 
 class Storage(ABC):
     """A square matrix, which is converted only when a route asks. All methods are collective."""
 
     is_sparse = False  # whether `rows` is cheap
+    is_dense = False  # whether all n² entries are stored; with neither, there are only products
+    can_multiply = True  # false only in a dry run of a huge dense matrix
     is_distributed = False  # whether the caller holds it over ranks, and wants f(A) so
     holds_dense = False  # whether `dense` needs no more memory
     petsc: Any = None  # petsc4py.PETSc, if its solvers are to be used
@@ -47,6 +55,15 @@ class Storage(ABC):
         """Return the entries of a sparse matrix."""
         raise NotImplementedError
 
+    def multiply(self, x: Array) -> Array | None:  # noqa: ARG002
+        """Return this rank's rows of A·x, or None if that is to be done with the entries."""
+        return None
+
+    @property
+    def solves_in_parallel(self) -> bool:
+        """Whether all ranks share a factorisation."""
+        return self.petsc is not None
+
     def outline(self) -> tuple[Sparse | None, float | None] | None:
         """In a dry run: the matrix if it has few entries, and its ∞-norm if that is known."""
         return None
@@ -61,6 +78,7 @@ class LocalMatrix(Storage):
     def __init__(self, A: Any, *, copy: bool) -> None:
         self._a = as_matrix(A, copy=copy)
         self.is_sparse = sparse.issparse(self._a)
+        self.is_dense = not self.is_sparse
         super().__init__(self._a.shape, self._a.dtype, own_grid())
 
     def dense(self) -> DistMatrix:
@@ -69,13 +87,50 @@ class LocalMatrix(Storage):
 
     def rows(self) -> SparseRows:
         """Return the entries."""
-        return SparseRows(self.layout, self._a)
+        return SparseRows(self.layout, sparse.csr_array(self._a))
+
+    def multiply(self, x: Array) -> Array | None:
+        """Multiply an array as it is, if it is finite. Else the dense form's check names why."""
+        if self.is_sparse or not self._is_finite:
+            return None
+        return np.asarray(self._a @ x)
+
+    @cached_property
+    def _is_finite(self) -> bool:
+        return bool(np.isfinite(self._a @ np.ones(self.n)).all())
+
+
+class MatrixFree(Storage):
+    """A SciPy LinearOperator, on the calling process alone."""
+
+    def __init__(self, A: LinearOperator) -> None:
+        super().__init__(A.shape, np.result_type(A.dtype or float, float), own_grid())
+        self._a = A
+
+    def multiply(self, x: Array) -> Array:
+        """Return A·x."""
+        return checked_call("the LinearOperator", self._matvec, x, self.layout, self.dtype)
+
+    def dense(self) -> DistMatrix:
+        """Return the matrix, from its products with the unit vectors."""
+        a = DistMatrix.zeros((self.n, self.n), self.dtype, self.grid)
+        for j in range(self.n):
+            a.local[:, j] = self.multiply(np.eye(1, self.n, j)[0])
+        return a
+
+    def _matvec(self, x: Array) -> Any:
+        try:
+            return self._a.matvec(x)
+        except ValueError as error:  # SciPy's own check of the result's shape
+            if "reshape" not in str(error):
+                raise
+            raise InputError(f"the LinearOperator returned the wrong shape ({error})") from error
 
 
 class BlockCyclicMatrix(Storage):
     """A DistMatrix."""
 
-    is_distributed = holds_dense = True
+    is_distributed = is_dense = holds_dense = True
 
     def __init__(self, A: DistMatrix, *, copy: bool = False) -> None:
         A.require_alike()
@@ -97,11 +152,12 @@ class PetscMatrix(Storage):
         grid = default_grid(A.getComm().tompi4py())
         petsc.require_assembled(A, grid.comm)
         super().__init__(A.getSize(), petsc.scalar_type(), grid)
-        self.is_sparse = "dense" not in A.getType() and A.getType() not in ("shell", "python")
+        self.is_dense = "dense" in A.getType()
+        self.is_sparse = "aij" in A.getType() or A.getType() in _CONVERTIBLE
         self.layout = RowLayout.of_counts(grid.comm, A.getLocalSize()[0])
         self.petsc, self.mat = petsc.running_petsc(grid.comm), petsc.new_reference(A)
         self._entries: SparseRows | DistMatrix | None = None
-        if copy:
+        if copy and (self.is_sparse or self.is_dense):
             self._entries = self.rows() if self.is_sparse else self.dense()
 
     def dense(self) -> DistMatrix:
@@ -122,6 +178,16 @@ class PetscMatrix(Storage):
         with guarded(self.grid.comm, petsc.PASS_ENTRIES):
             return SparseRows(self.layout, petsc.own_sparse_rows(self.mat))
 
+    def multiply(self, x: Array) -> Array | None:
+        """Return this rank's rows of A·x, for a shell or any other type without entries."""
+        if self.is_sparse or self.is_dense:
+            return None
+        return checked_call("the Mat's product", self._mult, x, self.layout, self.dtype)
+
+    def _mult(self, x: Array) -> Array:
+        with guarded(self.grid.comm, "check the Mat's product"):
+            return petsc.product(self.mat, x)
+
     def destroy(self) -> None:
         """Give up our reference to the Mat."""
         self.mat.destroy()
@@ -133,4 +199,37 @@ def storage_of(A: Any, *, copy: bool) -> Storage:
         return A
     if isinstance(A, DistMatrix):
         return BlockCyclicMatrix(A, copy=copy)
+    if isinstance(A, LinearOperator):
+        return MatrixFree(A)
     return PetscMatrix(A, copy=copy) if petsc.is_mat(A) else LocalMatrix(A, copy=copy)
+
+
+def mass_rows(mass: Any, owner: Storage) -> SparseRows:
+    """Return a copy of a mass matrix's entries, on the ranks and rows of its operator. Collective."""
+    if isinstance(mass, DistMatrix | LinearOperator):
+        raise InputError("the mass matrix must be an array, a SciPy sparse matrix or a PETSc Mat")
+    if isinstance(mass, Storage):
+        shape, rows = (mass.n, mass.n), mass.rows
+    elif petsc.is_mat(mass):
+        petsc.require_created(mass)
+        if not owner.grid.spans(mass.getComm().tompi4py()):
+            raise InputError("the mass matrix is a PETSc Mat, so A must be on the same ranks")
+        shape, rows = mass.getSize(), lambda: _rows_of_mat(mass, owner.layout)
+    else:
+        with together(owner.grid.comm):
+            whole = sparse.csr_array(as_matrix(mass, "the mass matrix"))
+        shape, rows = whole.shape, lambda: SparseRows(owner.layout, whole[owner.layout.mine].copy())
+    if tuple(shape) != (owner.n, owner.n):
+        raise InputError(f"the mass matrix is {shape[0]}×{shape[1]}, but A is {owner.n}×{owner.n}")
+    return rows()
+
+
+def _rows_of_mat(mat: Any, layout: RowLayout) -> SparseRows:
+    petsc.require_assembled(mat, layout.comm)
+    with guarded(layout.comm, petsc.PASS_ENTRIES):
+        rows = SparseRows(
+            RowLayout.of_counts(layout.comm, mat.getLocalSize()[0]), petsc.own_sparse_rows(mat)
+        )
+    if rows.layout.spans == layout.spans:
+        return rows
+    return collect_rows(layout, rows.local.dtype, [rows.entries()])

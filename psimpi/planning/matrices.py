@@ -20,7 +20,7 @@ ROUTES: tuple[MatrixRoute, ...] = (
 
 def plan(operator: Operator, task: Task) -> MatrixRoute:
     """Return the route that `compute` takes. Collective."""
-    return cheapest_first(ROUTES, operator, task)[0]
+    return next(cheapest_first(ROUTES, operator, task))
 
 
 def require_memory(operator: Operator, task: Task) -> None:

@@ -1,8 +1,10 @@
 """What every route offers to the planner, and what it gives back."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import ClassVar, Generic, TypeVar
 
 from psimpi.action.request import Request
@@ -49,6 +51,10 @@ class Route(ABC, Generic[Wanted, Value]):
 
     name: ClassVar[str]
 
+    def least_seconds(self, operator: Operator, wanted: Wanted) -> float:  # noqa: ARG002
+        """Return a lower bound on the cost that needs no measurement."""
+        return 0.0
+
     @abstractmethod
     def applies(self, operator: Operator, wanted: Wanted) -> bool:
         """Say whether the route is safe for this operator, and gives what is wanted."""
@@ -70,14 +76,24 @@ VectorRoute = Route[Request, Array]  # gives this rank's rows of f(A)·b
 
 def cheapest_first(
     routes: Sequence[Route[Wanted, Value]], operator: Operator, wanted: Wanted
-) -> list[Route[Wanted, Value]]:
-    """Return the routes that apply, in order of cost. This is the only choice of route. Collective.
+) -> Iterator[Route[Wanted, Value]]:
+    """Yield the routes that apply, in order of cost. This is the only choice of route. Collective.
 
-    Rank 0's order holds for all, since processors may round a cost differently.
+    Measuring has a cost too, so a route is asked only once it could be the cheapest that is left.
     """
-    usable = [route for route in routes if route.applies(operator, wanted)]
-    if len(usable) < 2:
-        return usable
-    seconds = [route.cost(operator, wanted).seconds for route in usable]
-    order = operator.grid.decide(lambda: sorted(range(len(usable)), key=seconds.__getitem__))
-    return [usable[k] for k in order]
+
+    @cache
+    def seconds(route: Route[Wanted, Value]) -> float:
+        return operator.grid.max(route.cost(operator, wanted).seconds)
+
+    waiting = sorted(routes, key=lambda route: route.least_seconds(operator, wanted))
+    usable: list[Route[Wanted, Value]] = []
+    while waiting or usable:
+        least = waiting[0].least_seconds(operator, wanted) if waiting else math.inf
+        if waiting and (least == 0 or all(least <= seconds(route) for route in usable)):
+            route = waiting.pop(0)
+            usable += [route] * route.applies(operator, wanted)
+        else:
+            route = usable[0] if len(usable) == 1 else min(usable, key=seconds)
+            usable.remove(route)
+            yield route

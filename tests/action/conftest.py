@@ -1,7 +1,16 @@
 import pytest
 
+from psimpi.planning import vectors
+
 
 @pytest.fixture
-def krylov(monkeypatch):
-    """Send small sparse matrices the Krylov way too."""
-    monkeypatch.setattr("psimpi.planning.routes.whole_function.DENSE_UP_TO", -1)
+def only_route(monkeypatch):
+    """Give a function that leaves the planner the one route with this name."""
+    routes = {route.name: route for route in vectors.ROUTES}
+    return lambda name: monkeypatch.setattr(vectors, "ROUTES", (routes[name],))
+
+
+@pytest.fixture
+def krylov(only_route):
+    """Send every sparse matrix by shift and invert."""
+    only_route("shift and invert")

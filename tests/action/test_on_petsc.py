@@ -5,12 +5,12 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 from mpi4py import MPI
+from psimpi.action.backend import LOT
 from scipy import sparse
 from scipy.linalg import expm
 
 import psimpi
 import references
-from psimpi.action.backend import LOT
 from psimpi.backends.petsc import destroying, mat_of_rows, start_petsc
 from psimpi.backends.petsc_solver import PetscSolver
 from psimpi.distributed.layout import even_share

@@ -1,42 +1,57 @@
 """f(A)·b by way of the whole matrix f(A)."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from psimpi.action.convergence import TINY
+from psimpi.action.columns import TINY
 from psimpi.action.functions import Function, overflow
 from psimpi.action.request import Request
 from psimpi.array_types import UNIT_ROUNDOFF, Array
+from psimpi.dense.footprint import matrices_held
 from psimpi.dense.task import Outcome, Snapshot, Task, Watcher
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.operators.operator import Operator
+from psimpi.operators.spectrum import spectrum_of
 from psimpi.planning import matrices
-from psimpi.planning.route import Answer, Cost, Route
+from psimpi.planning.route import Answer, Cost, VectorRoute
+from psimpi.planning.routes.dense_run import cost_of
 
-# Up to this order the whole function is no larger than a Krylov basis may grow, and never fails
-# to converge.
+# Up to this order the whole function takes a moment, and is right to the last digits.
 DENSE_UP_TO = 300
+# A matrix that is not stored densely becomes so only if each rank's share stays below this.
+_MOST_BYTES = 2 << 30
+_PRODUCTS = 14  # beside those of the doublings
+_SECONDS_A_CALL = 5e-3
 
 
-def is_small_or_dense(operator: Operator) -> bool:
-    """Say whether the whole function is the way to f(A)·b."""
-    return operator.n <= DENSE_UP_TO or not operator.is_sparse
-
-
-class WholeFunctionRoute(Route[Request, Array]):
-    """Each matrix is computed once, and dropped after its use."""
+class WholeFunctionRoute(VectorRoute):
+    """For small matrices and many columns, and as the last resort."""
 
     name = "whole function"
 
+    def least_seconds(self, operator: Operator, wanted: Request) -> float:
+        """A few dense products take this long. A small matrix comes first whatever the cost."""
+        if _is_small(operator, wanted):
+            return 0.0
+        return len(wanted.outputs) * (cost_of(operator, 2, 0, []).seconds + _SECONDS_A_CALL)
+
     def applies(self, operator: Operator, wanted: Request) -> bool:
-        """It is for a matrix that is small, or stored densely."""
-        return is_small_or_dense(operator)
+        """Say whether the dense matrices are affordable."""
+        size = matrices_held(wanted.task) * operator.n**2 * operator.dtype.itemsize
+        return operator.is_dense or size <= _MOST_BYTES * operator.ranks
 
     def cost(self, operator: Operator, wanted: Request) -> Cost:
-        """Forecast the matrices."""
-        cost = matrices.plan(operator, wanted.task).cost(operator, wanted.task)
-        return replace(cost, steps="the whole function, times the vectors")
+        """Forecast the matrices, without counting on shortcuts."""
+        steps, held = ["the whole function, times the vectors"], matrices_held(wanted.task)
+        if _is_small(operator, wanted) or not operator.can_multiply:
+            return cost_of(operator, 0, held, steps)
+        norm = max(map(abs, wanted.times)) * spectrum_of(operator).box(wanted.times).radius
+        doublings = math.log2(min(max(norm, 1), 1e300))
+        count = len(wanted.outputs) * len(wanted.outputs[0])
+        cost = cost_of(operator, _PRODUCTS + (wanted.task.ell + 1) * doublings, held, steps)
+        return replace(cost, seconds=count * (cost.seconds + _SECONDS_A_CALL))
 
     def run(
         self,
@@ -60,6 +75,10 @@ class WholeFunctionRoute(Route[Request, Array]):
         a = operator.dense()
         value = np.array(values)[:, operator.layout.mine]
         return Answer(value, outcome, self.name, a.grid.shape, a.block)
+
+
+def _is_small(operator: Operator, request: Request) -> bool:
+    return operator.n == 0 or (operator.n <= DENSE_UP_TO and len(request.outputs) == 1)
 
 
 class _Products:
@@ -86,7 +105,11 @@ class _Products:
             return total, float((errors / np.maximum(_peaks(total), TINY)).max(initial=0))
 
     def _times(self, task: Task, t: float, x: Array, error: Array) -> tuple[Array, Array]:
-        answer: Answer[DistMatrix] = matrices.compute(self._operator.scaled(t), task, self._watch)
+        def compute() -> Answer[DistMatrix]:
+            return matrices.compute(self._operator.scaled(t), task, self._watch)
+
+        is_small = self._operator.n <= DENSE_UP_TO
+        answer = self._operator.remember(("f(tA)", task, t), compute) if is_small else compute()
         self.outcomes.append(answer.outcome)
         y = answer.value @ x
         if not np.isfinite(y).all():

@@ -1,0 +1,78 @@
+"""ψ_ℓ(tA)·b with products alone, on any spectrum that does not grow: GMRES on φ_ℓ.
+
+With the linear start X₀ = (ℓ−1)!·(ℓ − tA) and its residual R = (ℓ−1)!·(φ_{ℓ−1} − ℓ·φ_ℓ),
+
+    ψ_ℓ·b = X₀·b + d,      where      (I − R)·d = R·X₀·b.
+
+I − R is well conditioned unless an eigenvalue is near a pole or near ℓ/t.
+"""
+
+import math
+
+import numpy as np
+from scipy.linalg import svdvals
+
+from psimpi.action.basis import Basis
+from psimpi.action.columns import Meter, Part
+from psimpi.action.functions import Function
+from psimpi.action.request import combination
+from psimpi.action.resolvent import line_part
+from psimpi.action.substeps import Propagator
+from psimpi.array_types import UNIT_ROUNDOFF, Array
+from psimpi.backends.mpi import on_root
+from psimpi.errors import StalledError
+from psimpi.operators.operator import Operator
+
+MOST_ITERATIONS = 1000
+_INNER_TOLERANCE = 1e3  # times ours, since a propagator itself leaves a wide margin
+
+
+def psi_by_gmres(
+    operator: Operator, f: Function, propagator: Propagator, b: Array, tol: float, meter: Meter
+) -> Part:
+    """Return f(A)·b for f = weight·ψ_ℓ(tz). Collective."""
+    layout, outputs = operator.layout, (combination(f.t, f.ell),)
+
+    def sources(v: Array) -> list[Array]:
+        lower = math.factorial(f.ell - 1) / f.t ** (f.ell - 1) * v
+        return [*[0 * v] * (f.ell - 1), lower, -f.ell / f.t * lower]
+
+    line = line_part(operator, [f], b)
+    start = line.values[0]
+    scale = layout.norms(start)[0]
+    rhs = propagator.run(outputs, sources(start), tol, meter).values[0]
+    beta = layout.norms(rhs)[0]
+    d, inverse_norm = 0 * rhs, 1.0
+    if beta > 0:
+        basis = Basis(layout, rhs / beta, MOST_ITERATIONS)
+        residual, inverse_norm, weights = beta, 1.0, np.zeros(0)
+        goal = max(tol / 20, 4 * UNIT_ROUNDOFF) * scale
+        while layout.largest(np.array(residual * inverse_norm > goal)) and not basis.is_invariant:
+            if basis.steps == MOST_ITERATIONS:
+                raise StalledError("many eigenvalues lie near the poles of ψ")
+            for _ in range(min(1 + basis.steps // 8, MOST_ITERATIONS - basis.steps)):
+                v = basis.newest
+                # Later vectors have small weights, and so may be less exact (Bouras and Frayssé).
+                inner = min(_INNER_TOLERANCE * goal / (inverse_norm * residual), 1e-2)
+                basis.extend(v - propagator.run(outputs, sources(v), inner, meter).values[0])
+                if basis.is_invariant:
+                    break
+            weights, residual, inverse_norm = on_root(
+                layout.comm, lambda: _least_squares(basis.hessenberg, beta)
+            )
+        d = basis.combine(weights) if basis.steps else d
+    # The true residual, from other substeps than the iteration's, measures all errors at once.
+    y = start + d
+    left = propagator.run(outputs, sources(y), tol, meter, extra=1).values[0] - d
+    error = 2 * inverse_norm * (layout.norms(left) + UNIT_ROUNDOFF * layout.norms(y))
+    return Part(y[np.newaxis], error[np.newaxis], line.rounding * inverse_norm)
+
+
+def _least_squares(hessenberg: Array, beta: float) -> tuple[Array, float, float]:
+    """Return the weights, the residual's norm, and an estimate of ‖(I − R)⁻¹‖."""
+    least = float(svdvals(hessenberg)[-1]) if np.isfinite(hessenberg).all() else 0.0
+    if not least > 1e-14:
+        raise StalledError("φ is singular to working precision: an eigenvalue is at a pole of ψ")
+    q, r = np.linalg.qr(hessenberg, "complete")
+    weights = np.linalg.solve(r[:-1], beta * q[0, :-1].conj())
+    return weights, float(beta * abs(q[0, -1])), max(1 / least, 1.0)

@@ -1,0 +1,75 @@
+"""Accurate solves and products with a stiff operator, each with the error that is left in it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from psimpi.action.columns import TINY, Part
+from psimpi.action.functions import Function
+from psimpi.array_types import UNIT_ROUNDOFF, Array
+from psimpi.errors import NumericalError
+from psimpi.operators.operator import Operator
+from psimpi.operators.spectrum import spectrum_of
+
+_MOST_REFINEMENTS = 12
+_ROUNDINGS = 1e4  # of backward error that a solve may have before its solver is blamed
+
+
+def refined_solve(
+    operator: Operator, shift: complex, v: Array, target: float
+) -> tuple[Array, float]:
+    """Return (shift − M⁻¹A)⁻¹·v and its relative error. Collective.
+
+    A factorisation rounds a slow rate away beside a fast one. Residuals in twice the precision
+    restore it, and the corrections measure the error, where a bound by ‖A‖ would say nothing.
+    A residual below `target` needs no correction.
+    """
+    layout, solver, mass = operator.layout, operator.solver(shift), operator.mass
+    weights = 1.0 if mass is None else mass.scales**2
+
+    def residual_of(x: Array) -> tuple[Array, float]:
+        r = operator.multiply_mass(v - shift * x) + operator.multiply_stiffness(x, accurate=True)
+        return r, layout.norms(weights * r)[0]
+
+    x, size = solver.solve(operator.multiply_mass(v)), layout.norms(v)[0]
+    r, residual = residual_of(x)
+    if residual <= target * size:
+        return x, max(residual / max(size, TINY), UNIT_ROUNDOFF)
+    change = 1.0
+    for turn in range(_MOST_REFINEMENTS):
+        correction = solver.solve(r)
+        x = x + correction
+        before, change = change, layout.norms(correction)[0] / max(layout.norms(x)[0], TINY)
+        rate = change / before if turn else math.sqrt(change)
+        # Without entries the residual is rounded too, and corrections stay at that level.
+        error = change * min(2 * rate, 1) if operator.is_sparse else change
+        if error <= max(target, UNIT_ROUNDOFF):
+            return x, max(error, UNIT_ROUNDOFF)
+        r, residual = residual_of(x)
+        if not change < before / 2:
+            break
+    radius = abs(shift) + spectrum_of(operator).radius
+    if residual <= _ROUNDINGS * UNIT_ROUNDOFF * (size + radius * layout.norms(x)[0]) < np.inf:
+        return x, change
+    cause = f"a solve with σM − A left the relative residual {residual / size:.1e}"
+    if solver.fall_back(cause):
+        return refined_solve(operator, shift, v, target)
+    raise NumericalError(
+        f"{cause}; with PETSc, lower -psimpi_ksp_rtol, or use a direct solver that exchanges rows, "
+        "such as MUMPS"
+    )
+
+
+def line_part(operator: Operator, functions: Sequence[Function], b: Array) -> Part:
+    """Return each function's line, applied to b. Collective."""
+    starts, slopes = np.array([f.line for f in functions]).T
+    if not slopes.any():
+        return Part.exact(np.outer(starts, b))
+    layout, product = operator.layout, operator.multiply(b, accurate=True)
+    rounding = layout.norms(product) * (operator.mass.condition if operator.mass else 1)
+    if not operator.is_sparse:
+        rounding = rounding + spectrum_of(operator).radius * layout.norms(b)
+    sizes = np.outer(abs(starts), layout.norms(b)) + np.outer(abs(slopes), rounding)
+    values = np.outer(starts, b) + np.outer(slopes, product)
+    return Part(values, 0 * sizes, 2 * UNIT_ROUNDOFF * sizes)

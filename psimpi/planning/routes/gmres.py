@@ -1,0 +1,94 @@
+"""ψ by GMRES on φ: for a non-normal or oscillating matrix that is too costly to factor."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from psimpi.action.basis import LOT
+from psimpi.action.columns import Evaluate, Meter, Part
+from psimpi.action.functions import Function
+from psimpi.action.gmres import psi_by_gmres
+from psimpi.action.request import Request, combination
+from psimpi.action.substeps import MOST_PRODUCTS, Propagator, Stepping
+from psimpi.action.terms import region_for
+from psimpi.array_types import Array
+from psimpi.operators.operator import Operator
+from psimpi.operators.spectrum import spectrum_of
+from psimpi.planning.route import Cost
+from psimpi.planning.routes.iterative import (
+    SERIES_SECONDS,
+    IterativeRoute,
+    at_time_zero,
+    step_seconds,
+    vector_cost,
+)
+
+_MOST_GROWTH = 8.0  # log of it; exp would then swamp the rest of φ
+_ITERATIONS = 20  # typical, for a damped spectrum
+_ITERATIONS_FOR_WAVES = 100
+
+
+class GmresRoute(IterativeRoute):
+    """Each iteration applies a φ-function by a series or by substeps."""
+
+    name = "GMRES"
+
+    def applies(self, operator: Operator, wanted: Request) -> bool:
+        """Say whether ψ is wanted, of a matrix without fast growth."""
+        if not operator.can_multiply or wanted.has_only_phi or not any(wanted.times):
+            return False
+        box, longest = spectrum_of(operator).box(wanted.times), _longest(wanted)
+        if max(map(box.growth, wanted.times)) > _MOST_GROWTH:
+            return False
+        return _propagator(operator, longest).stepping.products < MOST_PRODUCTS / _ITERATIONS
+
+    def cost(self, operator: Operator, wanted: Request) -> Cost:
+        """Forecast the iterations."""
+        stepping = _propagator(operator, _longest(wanted)).stepping
+        iterations = _ITERATIONS_FOR_WAVES if stepping.ellipse.delta < 0 else _ITERATIONS
+        each = stepping.products * step_seconds(operator) + stepping.count * SERIES_SECONDS
+        runs = len(wanted.outputs) * len(wanted.outputs[0]) * wanted.columns
+        steps = f"about {iterations} iterations of {stepping.products:.0f} products a vector"
+        vectors = LOT * math.ceil(iterations / LOT) + 16
+        return vector_cost(operator, wanted, runs * iterations * each, vectors, steps)
+
+    def prepare(
+        self, operator: Operator, request: Request, columns: Sequence[Sequence[Array]], meter: Meter
+    ) -> Evaluate:
+        """Return the function that solves for each term of each output."""
+
+        def term(f: Function, b: Array, tol: float) -> Part:
+            if f.t == 0:
+                return at_time_zero(((f,),), [b])
+            propagator = _propagator(operator, f)
+            if f.kind == "psi":
+                return psi_by_gmres(operator, f, propagator, b, tol, meter)
+            evolved = propagator.checked((combination(f.t, 0),), [b], tol / 100, meter)
+            part = term(replace(f, kind="psi"), evolved.values[0], tol)
+            gain = abs(f.line[0]) + abs(f.line[1]) * spectrum_of(operator).radius  # about ‖ψ‖
+            return replace(part, rounding=part.rounding + gain * evolved.error)
+
+        def evaluate(vectors: Sequence[Array], tol: float) -> Part:
+            pieces = []
+            for i, row in enumerate(request.outputs):
+                first, *others = (term(f, b, tol) for f, b in zip(row, vectors, strict=True))
+                pieces.append(([i], sum(others, first)))
+            return Part.gathered(pieces)
+
+        return evaluate
+
+
+def _longest(request: Request) -> Function:
+    return request.outputs[int(np.argmax(np.abs(request.times)))][0]
+
+
+def _propagator(operator: Operator, f: Function) -> Propagator:
+    def make() -> Propagator:
+        box = spectrum_of(operator).box([f.t])
+        region = operator.grid.decide(lambda: region_for(box, (combination(f.t, 1),)))
+        first = region and Stepping(f.t, 1, region.ellipse)
+        return Propagator(operator, f.t, has_sources=True, first=first)
+
+    return operator.remember(("propagator for GMRES", f.t), make)

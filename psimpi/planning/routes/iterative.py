@@ -1,0 +1,101 @@
+"""What the routes that work on vectors alone share: running them, and the cost of a product."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from psimpi.action.columns import Evaluate, Meter, Part, by_columns
+from psimpi.action.request import Outputs, Request
+from psimpi.array_types import Array
+from psimpi.dense.task import Outcome, Snapshot, Watcher
+from psimpi.operators.fill import Fill, forecast_fill
+from psimpi.operators.operator import Operator
+from psimpi.planning.route import Answer, Cost, VectorRoute
+
+# Seconds on a typical core.
+SERIES_SECONDS = 3e-4  # to start and finish one series
+_FUSED_ENTRY = 4e-10
+_PLAIN_ENTRY = 1e-9
+_DENSE_ENTRY = 4e-10
+_PASS_ENTRY = 1e-9  # of one NumPy operation on a vector
+_CALL = 2e-6
+_PRODUCTS_IN_USER_SOLVE = 40  # as for multigrid
+_ENTRIES_A_ROW = 10  # of a matrix-free operator
+
+
+class IterativeRoute(VectorRoute):
+    """A route that answers for one vector of each input at a time."""
+
+    def least_seconds(self, operator: Operator, wanted: Request) -> float:
+        """Even measuring the spectrum takes this long."""
+        return SERIES_SECONDS
+
+    @abstractmethod
+    def prepare(
+        self, operator: Operator, request: Request, columns: Sequence[Sequence[Array]], meter: Meter
+    ) -> Evaluate:
+        """Return the function that will be called on each of the `columns`."""
+
+    def run(
+        self, operator: Operator, wanted: Request, watch: Watcher | None, resume: Snapshot | None
+    ) -> Answer[Array]:
+        """Compute this rank's rows of the outputs."""
+        meter = Meter(self.name, watch, wanted.columns)
+        value, error = by_columns(
+            operator, wanted, lambda columns: self.prepare(operator, wanted, columns, meter), meter
+        )
+        outcome = Outcome(0, 0.0, error, "double", (), ())
+        block = max(span.stop - span.start for span in operator.layout.spans)
+        solver = meter.solver or operator.library
+        return Answer(
+            value, outcome, self.name, (operator.ranks, 1), block, solver, meter.most_steps
+        )
+
+
+def at_time_zero(outputs: Outputs, vectors: Sequence[Array]) -> Part:
+    """Return outputs whose time is 0, where every function is a constant."""
+    values = [[f.at(np.zeros(1))[0].real for f in row] for row in outputs]
+    return Part.exact(np.array(values) @ np.array(vectors))
+
+
+def step_seconds(operator: Operator) -> float:
+    """Forecast one step of a recurrence: a product, with any solve with the mass matrix."""
+    n, mass, width = operator.n, operator.mass, operator.dtype.itemsize / 8
+    solves = mass is not None and not mass.is_diagonal
+    if operator.is_sparse and width == 1 and not solves:
+        return (_entries(operator) + 2 * n) * _FUSED_ENTRY / operator.ranks + _CALL / 4
+    product = n * n * _DENSE_ENTRY if operator.is_dense else _entries(operator) * _PLAIN_ENTRY
+    seconds = width * (product + 6 * n * _PASS_ENTRY) / operator.ranks + 8 * _CALL
+    if mass is not None and solves:
+        each = mass.rows.entry_count * _PLAIN_ENTRY + 10 * n * _PASS_ENTRY
+        seconds += mass.steps * (width * each / operator.ranks + 12 * _CALL)
+    return seconds
+
+
+def fill_of(operator: Operator) -> Fill:
+    """Forecast a factorisation and a solve, in seconds on the operator's ranks. Collective."""
+    if operator.has_user_solver:
+        return Fill(0, 0, _PRODUCTS_IN_USER_SOLVE * _entries(operator) * _PLAIN_ENTRY + 50 * _CALL)
+    fill = operator.keep("fill", lambda: forecast_fill(operator.rows()))
+    # A parallel factorisation gains about the square root of its ranks.
+    gain = (operator.ranks**0.5 if operator.solves_in_parallel else 1) * 8 / operator.dtype.itemsize
+    return Fill(fill.entries, fill.factor_seconds / gain, fill.solve_seconds / gain)
+
+
+def vector_cost(
+    operator: Operator,
+    request: Request,
+    seconds: float,
+    vectors: float,
+    steps: str,
+    more: float = 0,
+) -> Cost:
+    """Return a cost with so many work `vectors`, and `more` entries, beside the matrix and data."""
+    data = request.columns * (len(request.outputs[0]) + 2 * len(request.outputs))
+    entries = (vectors + data) * operator.n + 4 * _entries(operator) + 1.5 * more
+    return Cost(seconds, entries * operator.dtype.itemsize, steps, is_dense=False)
+
+
+def _entries(operator: Operator) -> float:
+    return operator.rows().entry_count if operator.is_sparse else _ENTRIES_A_ROW * operator.n
