@@ -27,7 +27,7 @@ LENIENT := OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
 MATRICES ?= $(PSIMPI_SHARED_MATRICES)
 
 .PHONY: bench-action bench-memory bench-profile scale-model paper paper-large
-.PHONY: test-64 test-install test-large
+.PHONY: campaign-action test-64 test-install test-large
 .PHONY: run bench accuracy kill-test test test-all test-wheels test-slurm lint clean help
 .NOTPARALLEL:
 
@@ -69,6 +69,9 @@ bench-memory: .venv/.installed-dev ## Measure the peak memory, beside the dry ru
 bench-action: .venv/.installed-dev .venv-petsc/.installed ## Time the action on vectors, up to a million unknowns
 	.venv/bin/python drivers/bench_action.py laplacian gmres
 	.venv-petsc/bin/python drivers/bench_action.py mfn
+
+campaign-action: .venv/.installed-dev ## Check the action on 1000 random problems with known answers
+	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers/campaign_action.py $(ARGS)
 
 scale-model: .venv/.installed-dev ## Count the traffic on 4, 16 and 64 ranks, and project it
 	.venv/bin/python drivers/scale_model.py
