@@ -21,7 +21,7 @@ from psimpi.operators.bounds import Box
 from psimpi.operators.operator import Operator
 
 MOST_POLES = 20_000
-# The capacity of the contour over that of the spectrum. A solve costs many products, so it is near 1.
+# The capacity of the contour over the spectrum's. A solve costs many products, so it is near 1.
 _LEAST_MARGIN = 1.06
 _TRIALS = 8  # contours between one pole and the next
 

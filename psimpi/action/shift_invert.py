@@ -85,7 +85,7 @@ class ShiftInvert:
             remainder, earlier = basis.combine(weights), weights
             values = line.values + beta * remainder
             scale = np.maximum(np.maximum(layout.norms(values), least), TINY)
-            # The error is taken to be as peaked as the newest vector, and rounding as the remainder.
+            # Take the error to be as peaked as the newest vector, and rounding as the remainder.
             shape = layout.norms(basis.newest)
             truncation = beta * np.outer(np.maximum(change, unseen), shape)
             before, error, failure = error, layout.largest(truncation / scale), None

@@ -1,4 +1,4 @@
-"""φ-functions on any spectrum, by stepping through u′ = Au + Σ b_k·sᵏ⁻¹/(k−1)! with short series."""
+"""φ-functions on any spectrum, by solving u′ = Au + Σ b_k·sᵏ⁻¹/(k−1)! with short series."""
 
 import math
 from collections.abc import Sequence

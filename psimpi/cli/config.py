@@ -106,8 +106,7 @@ class Layout(_Section):
 class Output(_Section):
     """Where the result and the report go."""
 
-    directory: _Time = Annotated[float, values.real("a finite real number")]
-_Path = "results"
+    directory: _Path = "results"
     format: Annotated[
         Literal["npy", "mtx", "mat", "petsc"], values.choice("npy", "mtx", "mat", "petsc")
     ] = "npy"
@@ -181,7 +180,7 @@ class Config(_Section):
         if self.vectors and self.problem:
             raise InputError("the config has both vectors and problem; keep one")
         if self.times is not None and self.vectors is None:
-            raise InputError("times is set, but there are no vectors; for a matrix use matrix.scale")
+            raise InputError("times is set without vectors; for a matrix, use matrix.scale")
         if self.acts_on_vectors and self.method == "paper":
             raise InputError(
                 "method is paper, which forms the whole matrix, but vectors and problem do not; "

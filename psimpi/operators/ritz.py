@@ -1,6 +1,7 @@
 """Estimates of where a spectrum ends, from a few Lanczos or Arnoldi steps on a random vector."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -64,7 +65,7 @@ def lanczos_box(
     steps = lanczos(multiply, layout, mass)
     while True:
         entries += islice(steps, max(len(entries), _FIRST_LANCZOS_STEPS))
-        box, is_done = on_root(layout.comm, lambda: _interval(np.array(entries), t, sharp=sharp))
+        box, is_done = on_root(layout.comm, partial(_interval, np.array(entries), t, sharp=sharp))
         if is_done or len(entries) >= _MOST_LANCZOS_STEPS:
             return box
 

@@ -205,7 +205,7 @@ def storage_of(A: Any, *, copy: bool) -> Storage:
 
 
 def mass_rows(mass: Any, owner: Storage) -> SparseRows:
-    """Return a copy of a mass matrix's entries, on the ranks and rows of its operator. Collective."""
+    """Return a copy of a mass matrix's entries, in the layout of its operator. Collective."""
     if isinstance(mass, DistMatrix | LinearOperator):
         raise InputError("the mass matrix must be an array, a SciPy sparse matrix or a PETSc Mat")
     if isinstance(mass, Storage):
