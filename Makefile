@@ -67,8 +67,7 @@ bench-memory: .venv/.installed-dev ## Measure the peak memory, beside the dry ru
 	.venv/bin/python drivers/memory_use.py
 
 bench-action: .venv/.installed-dev .venv-petsc/.installed ## Time the action on vectors, up to a million unknowns
-	.venv/bin/python drivers/bench_action.py laplacian gmres
-	.venv-petsc/bin/python drivers/bench_action.py mfn
+	$(LENIENT) .venv/bin/python drivers/bench_action.py --mpiexec "$(PETSC_MPIEXEC)" $(ARGS)
 
 campaign-action: .venv/.installed-dev ## Check the action on 1000 random problems with known answers
 	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers/campaign_action.py $(ARGS)
