@@ -130,7 +130,7 @@ def _draw_column(rng: Generator, n: int, kind: str) -> Array:
     if kind == "pulse":
         return np.asarray(np.exp(-(((x - rng.uniform(0.2, 0.8)) / 0.05) ** 2)))
     if kind == "unit":
-        return np.eye(1, n, pick(rng, [0, int(rng.integers(n))]))[0]
+        return np.eye(1, n, pick(rng, [0, int(rng.integers(n))])).ravel()
     if kind == "complex":
         return rng.standard_normal(n) + 1j * rng.standard_normal(n)
     return rng.random(n) if kind == "positive" else rng.standard_normal(n)
@@ -139,7 +139,7 @@ def _draw_column(rng: Generator, n: int, kind: str) -> Array:
 def _draw_times(rng: Generator) -> float | list[float]:
     one = float(10 ** rng.uniform(-1.5, 0.3))
     some = [float(t) for t in 10 ** rng.uniform(-3, 0.2, rng.integers(1, 4))]
-    options: list[float | list[float]] = [1.0] * 4 + [one] * 3
+    options: list[float | list[float]] = [*[1.0] * 4, *[one] * 3]
     return pick(rng, [*options, -one, some, [0.0, *sorted(some)], [one, -one / 8]])
 
 

@@ -21,7 +21,7 @@ Drawn = tuple[Model, str]
 
 def pick(rng: Generator, options: Sequence[T]) -> T:
     """One of the options, each as likely as the next."""
-    return options[rng.integers(len(options))]
+    return options[int(rng.integers(len(options)))]
 
 
 def _short(x: Any, bits: int = 8) -> Any:

@@ -18,7 +18,8 @@ from psimpi.array_types import UNIT_ROUNDOFF, Array
 from psimpi.errors import StalledError
 from psimpi.operators.bounds import Box
 
-MOST_SAMPLES = 1 << 22  # of one function, which is 64 MB
+_MOST_DOUBLINGS = 5  # of the samples, where the guess of the degree was too low
+_MOST_NOISE = 30.0  # times the model's; larger coefficients are still falling
 _NOISE = 2 * UNIT_ROUNDOFF  # of a coefficient, beside the function's mean size
 
 
@@ -64,14 +65,15 @@ class Ellipse:
 
     def points(self, count: int) -> Array:
         """Return the images of the roots of unity, without cancellation at the right end."""
-        angles = np.pi * scipy.fft.fftfreq(count)
-        drop = 2 * self.width * np.sin(angles) ** 2
-        return np.asarray(self.centre + self.width - drop + 1j * self.height * np.sin(2 * angles))
+        turns = scipy.fft.fftfreq(count)
+        drop = 2 * self.width * np.sin(np.pi * turns) ** 2
+        rise = np.sin(2 * np.pi * np.where(abs(turns) > 0.25, np.sign(turns) / 2 - turns, turns))
+        return np.asarray(self.centre + self.width - drop + 1j * self.height * rise)
 
     def exp_degree(self, t: float) -> float:
         """Return about how many terms exp(tz) takes to twelve digits."""
         x, y = abs(t) * self.width, abs(t) * self.height
-        return y + math.sqrt(56 * x) + 8 * y ** (1 / 3) + 8
+        return y + math.sqrt(56 * x) + 8 * math.pow(y, 1 / 3) + 8
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,7 @@ def _coefficients(function: Function, ellipse: Ellipse, degree: float) -> tuple[
     centre = ellipse.centre
     by_remainder = bool(slope) and function.t * centre.real < 0
     count = 1 << math.ceil(math.log2(2.7 * degree + 24))
-    while count <= MOST_SAMPLES:
+    for _ in range(_MOST_DOUBLINGS):
         z = ellipse.points(count)
         values = function.at(z, remainder=by_remainder)
         sizes = np.abs(values)
@@ -116,6 +118,9 @@ def _coefficients(function: Function, ellipse: Ellipse, degree: float) -> tuple[
         typical = peak * math.sqrt(np.mean((errors / peak) ** 2) / count)
         noise = _NOISE * max(sizes.mean() / 4, typical)
         row = scipy.fft.fft(values, norm="forward")[: count // 2]
+        # Rounding that this model misses shows as a plateau in the last coefficients.
+        plateau = float(np.abs(row[3 * count // 8 :]).mean())
+        noise = max(noise, 1.5 * plateau) if plateau < _MOST_NOISE * noise else noise
         length = max(int(np.flatnonzero(np.abs(row) > 4 * noise).max(initial=0)) + 1, 2)
         if length < 0.45 * count:
             row = row[: length + 1 + length // 16]

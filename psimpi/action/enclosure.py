@@ -54,7 +54,7 @@ def enclose(operator: Operator, t: float, shortest: float) -> Enclosure:
     depth = DECAYED / shortest - min(right, 0)
     height = float(heights[xs >= -depth].max())
     if bounds and bounds.discs and operator.dtype.kind != "c" and height > _WORTH_A_GRAPH_SEARCH:
-        whole = operator.rows().on_root()
+        whole: Sparse = operator.rows().on_root()
         height = on_root(layout.comm, lambda: _cycle_height(t * whole, right, depth, height))
         heights = np.minimum(heights, height * (right - xs) / (right + depth))
     points = (xs[:, None] + 1j * heights[:, None] * _HEIGHTS).ravel()
@@ -79,7 +79,7 @@ def _tighter_right(operator: Operator, t: float, right: float) -> float:
     if right <= _ABSCISSAS[1]:
         return right
     hermitian = a.like(t * (a.local if spectrum.is_real else (a.local + a.adjoint().local) / 2))
-    mass = operator.mass and operator.mass.rows
+    mass = operator.mass.rows if operator.mass else None
     least = a.layout.largest(hermitian.diagonal().real / (mass.diagonal().real if mass else 1))
     trials = (x for x in _ABSCISSAS if least < x < right)
     return next(

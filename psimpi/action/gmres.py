@@ -12,7 +12,6 @@ import math
 import numpy as np
 from scipy.linalg import svdvals
 
-from psimpi.action.basis import Basis
 from psimpi.action.columns import Meter, Part
 from psimpi.action.functions import Function
 from psimpi.action.request import combination
@@ -20,6 +19,7 @@ from psimpi.action.resolvent import line_part
 from psimpi.action.substeps import Propagator
 from psimpi.array_types import UNIT_ROUNDOFF, Array
 from psimpi.backends.mpi import on_root
+from psimpi.distributed.basis import Basis
 from psimpi.errors import StalledError
 from psimpi.operators.operator import Operator
 
@@ -63,7 +63,7 @@ def psi_by_gmres(
         d = basis.combine(weights) if basis.steps else d
     # The true residual, from other substeps than the iteration's, measures all errors at once.
     y = start + d
-    left = propagator.run(outputs, sources(y), tol, meter, extra=1).values[0] - d
+    left = propagator.run(outputs, sources(y), tol, meter, varied=True).values[0] - d
     error = 2 * inverse_norm * (layout.norms(left) + UNIT_ROUNDOFF * layout.norms(y))
     return Part(y[np.newaxis], error[np.newaxis], line.rounding * inverse_norm)
 

@@ -21,7 +21,7 @@ from psimpi.errors import NumericalError, StalledError
 
 # Growth beyond this is not looked for: it starts from a part of b far below b's own rounding.
 _LARGEST_GROWTH = 1e24
-_EIGENVECTOR_ROUNDINGS = 300.0  # times their condition: the error of a sum over eigenvectors
+_EIGENVECTOR_ROUNDINGS = 30.0  # times their condition: the error of a sum over eigenvectors
 _SPLIT_RANGE = 8.0  # the split may move up by this factor, to fall in a wide gap
 # Between these real parts exp costs ψ digits in double precision that double-double can save.
 _SWAMPING = (8.0, 60.0)
@@ -51,7 +51,7 @@ class SmallProblem:
             weights = self._by_blocks(square, s)
         if not np.isfinite(weights).all():
             raise StalledError("the Krylov space has a Ritz value at a pole, or far to the right")
-        return weights if square.dtype.kind == "c" else weights.real
+        return np.asarray(weights if square.dtype.kind == "c" else weights.real)
 
     def unseen(self, hessenberg: Array, weights: Array, points: Array) -> Array:
         """Return the largest error that eigenvalues at any of the `points` could cause.

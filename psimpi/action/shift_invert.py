@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from psimpi.action.basis import Basis
 from psimpi.action.columns import TINY, Meter, Part
 from psimpi.action.enclosure import Enclosure, enclose
 from psimpi.action.functions import LARGEST_EXPONENT, Function
@@ -15,6 +14,7 @@ from psimpi.action.projection import SmallProblem, lengths
 from psimpi.action.resolvent import line_part, refined_solve
 from psimpi.array_types import Array
 from psimpi.backends.mpi import on_root
+from psimpi.distributed.basis import Basis
 from psimpi.errors import SingularError, StalledError
 from psimpi.operators.operator import Operator
 

@@ -12,7 +12,7 @@ from psimpi.action.functions import Function, overflow
 from psimpi.action.request import Outputs, times_of
 from psimpi.action.series import series_of, sum_with_sources
 from psimpi.action.terms import MOST_OVERSHOOT, Region, proper, sum_terms
-from psimpi.array_types import Array
+from psimpi.array_types import UNIT_ROUNDOFF, Array
 from psimpi.errors import StalledError
 from psimpi.operators.bounds import Box
 from psimpi.operators.operator import Operator
@@ -21,7 +21,7 @@ from psimpi.operators.spectrum import spectrum_of
 # Accuracy.
 _LOCAL_SHARE = 1e-4  # of the tolerance, for all steps' truncation: later steps may magnify it
 _MOST_GROWTH = 30.0  # log of it in one step, so that a loose bound on the growth costs few digits
-_POOR_STEP = 1e-12  # relative rounding in one step, above which shorter steps would do better
+_MOST_DECAY = 1e3  # in one step, whose rounding goes by the size of the state before it
 # Speed.
 _ATTEMPTS = 6
 MOST_PRODUCTS = 1e8
@@ -42,6 +42,12 @@ class Stepping:
         overshoot = abs(t) * (ellipse.width - box.width / 2)
         count = finer * max(overshoot / MOST_OVERSHOOT, box.growth(t) / _MOST_GROWTH, 1)
         return cls(t, math.ceil(count) if count < 1e18 else 10**18, ellipse)
+
+    def varied(self) -> "Stepping":
+        """Return steps that give the same result with other rounding errors."""
+        e, more = self.ellipse, 1e-3 * self.ellipse.width
+        ellipse = Ellipse(e.centre - math.copysign(more, self.t), e.width + more, 1.001 * e.height)
+        return Stepping(self.t, self.count + 1, ellipse)
 
     @property
     def region(self) -> Region:
@@ -66,7 +72,7 @@ class Propagator:
     ) -> None:
         self._operator, self._spectrum, self._t = operator, spectrum_of(operator), t
         self._box = proper(self._spectrum.box([t]), t, with_zero=has_sources)
-        self._finer, self._is_safe, self._worst_step = 1.0, first is None, 0.0
+        self._finer, self._is_safe, self._decay = 1.0, first is None, 0.0
         self.stepping = first or Stepping.over(self._box, t)
 
     def checked(self, outputs: Outputs, vectors: Sequence[Array], tol: float, meter: Meter) -> Part:
@@ -75,20 +81,29 @@ class Propagator:
         for attempt in range(_ATTEMPTS):
             part = self.run(outputs, vectors, tol, meter)
             if part.relative(part.error, layout) > tol:
-                other = self.run(outputs, vectors, tol, meter, extra=1)
+                other = self.run(outputs, vectors, tol, meter, varied=True)
                 part = Part.exact(part.values).checked_by(other, layout)
-            is_poor = self._worst_step > _POOR_STEP and attempt < _ATTEMPTS - 1
+                if self._operator.mass is not None:  # both runs have rounded M⁻¹A alike
+                    shared = UNIT_ROUNDOFF * abs(self._t) * self._box.radius / 8
+                    part = replace(part, truncation=shared * layout.norms(part.values))
+            is_poor = self._decay > _MOST_DECAY and attempt < _ATTEMPTS - 1
             if part.relative(part.error, layout) <= tol or not is_poor:
                 break
             self._refine(4)
         return part
 
     def run(
-        self, outputs: Outputs, vectors: Sequence[Array], tol: float, meter: Meter, extra: int = 0
+        self,
+        outputs: Outputs,
+        vectors: Sequence[Array],
+        tol: float,
+        meter: Meter,
+        *,
+        varied: bool = False,
     ) -> Part:
-        """Return the outputs, with error bounds that may be far too large. `extra` adds steps."""
+        """Return the outputs, with error bounds that may be far too large."""
         for _ in range(_ATTEMPTS):
-            stepping = replace(self.stepping, count=self.stepping.count + extra)
+            stepping = self.stepping.varied() if varied else self.stepping
             try:
                 return self._march(stepping, outputs, vectors, tol, meter)
             except StalledError:
@@ -117,8 +132,8 @@ class Propagator:
         turns = np.clip(np.ceil(times / step - 1e-9) - 1, 0, stepping.count - 1)
         local = _LOCAL_SHARE * tol / stepping.count
         gain = math.exp(min(max(self._spectrum.proved_growth([step]), 0), 700))
-        self._worst_step, pieces = 0.0, []
-        state = Part.exact(vectors[0][np.newaxis])
+        self._decay, pieces = 0.0, []
+        state, size = Part.exact(vectors[0][np.newaxis]), operator.layout.norms(vectors[0])[0]
         for turn in range(stepping.count):
             due = np.flatnonzero(turns == turn).tolist()
             more = turn < stepping.count - 1
@@ -136,9 +151,9 @@ class Propagator:
             sizes = operator.layout.norms(part.values)
             if not operator.layout.largest(sizes) < 1e300:
                 raise overflow()
-            self._worst_step = max(
-                self._worst_step, operator.layout.largest(part.rounding / np.maximum(sizes, TINY))
-            )
+            if max(orders) == 0 and sizes[-1, 0] > TINY:
+                self._decay = max(self._decay, operator.layout.largest(size / sizes[-1:, 0]))
+            size = sizes[-1, 0]
             # The earlier error is bounded in the 2-norm, and may be as peaked as the solution.
             peaks = np.column_stack([np.ones(len(sizes)), sizes[:, 1] / (sizes[:, 0] + TINY)])
             part = replace(part, rounding=part.rounding + gain * state.error[0, 0] * peaks)

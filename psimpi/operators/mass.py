@@ -1,6 +1,7 @@
 """A mass matrix M: checking that it is Hermitian positive definite, and solving with it."""
 
 from collections.abc import Callable
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -15,14 +16,18 @@ from psimpi.distributed.halo import Halo
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.rows import SparseRows
 from psimpi.distributed.sparse import from_columns
-from psimpi.errors import InputError, SingularError
+from psimpi.errors import InputError, NumericalError, SingularError
 from psimpi.operators import ritz, solvers
+from psimpi.operators.fill import forecast_fill
 from psimpi.operators.storage import Storage
 
 # With a unit diagonal, a finite element mass matrix has a condition number of 4 to 100 on any
 # mesh, and conjugate gradients need fewer steps than this. One that needs more is factored.
 _MOST_STEPS = 250
 _PROOF = 1e-12  # a random vector has a larger component than this along any eigenvector
+_MOST_REFINEMENTS = 12
+_SOLVES_A_CALL = 200
+_SECONDS_AN_ENTRY, _SECONDS_A_STEP = 1e-9, 3e-5
 _DENSE_SHARE = 0.1  # of entries, above which LAPACK factors quicker than SuperLU
 
 
@@ -30,7 +35,7 @@ class Mass:
     """M, or an InputError that says why it is no mass matrix. All methods are collective.
 
     `scales` is diag(M)^(−1/2). The eigenvalues of M, scaled by that on both sides, lie in about
-    `interval`. A solve takes about `steps` products.
+    `interval`.
     """
 
     def __init__(self, rows: SparseRows, storage: Storage, notify: Callable[[str], None]) -> None:
@@ -62,12 +67,20 @@ class Mass:
         """The condition number of the scaled matrix, which multiplies the rounding of a solve."""
         return self.interval[1] / self.interval[0]
 
+    @property
+    def solve_seconds(self) -> float:
+        """A forecast of one solve, on one core."""
+        is_factored = self._solver is not None or self._layout.comm.size == 1
+        return min(self._costs) if is_factored else self._costs[0]
+
     def solve(self, b: Array) -> Array:
         """Return M⁻¹·b to rounding, for one vector."""
         if self.is_diagonal:
             return np.asarray(b / self.diagonal)
+        if self._solver is None and self._layout.comm.size == 1 and self._costs[1] < self._costs[0]:
+            self._solver = solvers.SuperluSolver(self.rows)
         if self._solver is not None:
-            return self._solver.solve(b)
+            return self._by_factors(self._solver, b)
         size = self._layout.norms(self.scales * b)[0]
         if not 0 < size < np.inf:
             return b
@@ -108,6 +121,28 @@ class Mass:
         """Free the factors, if there are any."""
         if self._solver is not None:
             self._solver.destroy()
+
+    @cached_property
+    def _costs(self) -> tuple[float, float]:
+        """The seconds of a solve by conjugate gradients, and by factors with a share of theirs."""
+        fill, entries = forecast_fill(self.rows), self.rows.entry_count + 10 * self._layout.n
+        by_factors = fill.solve_seconds + fill.factor_seconds / _SOLVES_A_CALL
+        return 1.3 * self.steps * (entries * _SECONDS_AN_ENTRY + _SECONDS_A_STEP), by_factors
+
+    def _by_factors(self, solver: solvers.Solver, b: Array) -> Array:
+        x = solver.solve(b)
+        if solver.name == "scipy":
+            return x
+        # PETSc's options may have chosen an inexact solver.
+        for _ in range(_MOST_REFINEMENTS):
+            residual = b - self.multiply(x)
+            size = self._layout.norms(x / self.scales)[0]
+            if self._layout.norms(self.scales * residual)[0] <= 100 * UNIT_ROUNDOFF * size:
+                return x
+            x = x + solver.solve(residual)
+        if solver.fall_back("its solves with the mass matrix were inexact"):
+            return self._by_factors(solver, b)
+        raise NumericalError("solves with the mass matrix are inexact; lower -psimpi_ksp_rtol")
 
     def _scaled(self, x: Array) -> Array:
         return np.asarray(self.scales * self.multiply(self.scales * x))

@@ -247,7 +247,7 @@ class Operator:
         if shift not in self._solvers:
             if len(self._solvers) == MOST_FACTORISATIONS:
                 self._solvers.popitem(last=False)[1].destroy()
-            matrix = self.rows().subtracted_from(shift, self.mass and self.mass.rows)
+            matrix = self.rows().subtracted_from(shift, self.mass.rows if self.mass else None)
             self._solvers[shift] = solvers.solver_for(matrix, self.storage, self._notices.append)
         self._solvers.move_to_end(shift)
         return self._solvers[shift]

@@ -8,7 +8,8 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from psimpi.array_types import Array
-from psimpi.backends.mpi import add_up, on_root
+from psimpi.backends.mpi import on_root
+from psimpi.distributed.basis import Basis
 from psimpi.distributed.rows import RowLayout
 from psimpi.operators.bounds import Box
 
@@ -18,6 +19,7 @@ _ROUNDINGS = 1e-13  # by which xᴴAy and (Ax)ᴴy may differ, beside ‖Ax‖, 
 _BREAKDOWN = 1e-13  # a new vector this small, beside the product, means an invariant subspace
 _FIRST_LANCZOS_STEPS = 14
 _MOST_LANCZOS_STEPS = 1500
+_UNBALANCED = 20.0  # times the spectral radius, for an entry of A·x
 _MARGIN = 0.02  # of the box's size: about what twenty steps miss of a dense spectrum
 
 
@@ -97,33 +99,40 @@ def _largest(alphas: Array, betas: Array) -> tuple[float, float]:
     return float(scale * values[0]), float(vectors[-1, 0])
 
 
-def _end(value: float, certain: float, margin: float, doubt: float) -> float:
-    """Return the upper end of a spectrum. One that cannot be told from 0 is most often 0."""
-    return 0.0 if certain <= 0 <= value + doubt else value + margin
-
-
-def arnoldi_box(
-    multiply: Product, layout: RowLayout, dtype: np.dtype[np.generic], steps: int
-) -> Box:
+def arnoldi_box(multiply: Product, layout: RowLayout, steps: int) -> Box:
     """Estimate the box round any spectrum. Collective."""
-    basis, h = np.zeros((steps + 1, layout.count), dtype), np.zeros((steps + 1, steps), dtype)
-    start = multiply(layout.random(2))  # which has the scaling of A's rows, as its eigenvectors do
-    size = layout.norms(start)[0]
-    if not 0 < size < np.inf:
-        return Box(-size, size, -size, size)
-    basis[0] = start / size
-    for m in range(1, steps + 1):
-        w = np.array(multiply(basis[m - 1]), dtype)
-        size = layout.norms(w)[0]
-        for _ in range(2):
-            dots = add_up(layout.comm, (basis[:m] @ w.conj()).conj())
-            w -= dots @ basis[:m]
-            h[:m, m - 1] += dots
-        left = layout.norms(w)[0]
-        if not layout.largest(np.array(_BREAKDOWN * size < left < np.inf)):
-            break
-        h[m, m - 1], basis[m] = left, w / left
-    return on_root(layout.comm, lambda: _ritz_box(h[: m + 1, :m]))
+    scales = _scales(multiply, layout)
+    h = _hessenberg(lambda x: multiply(scales * x) / scales, layout, steps)
+    return on_root(layout.comm, lambda: _ritz_box(h))
+
+
+def _scales(multiply: Product, layout: RowLayout) -> Array:
+    """Return a diagonal scaling for unknowns in two units, such as positions and velocities.
+
+    Without it a wave equation is far from normal, and has Ritz values far from any eigenvalue.
+    """
+    powers, sizes = [layout.random(1)], []
+    for _ in range(4):
+        image = multiply(powers[-1])
+        sizes.append(max(layout.norms(image)[0], 1e-300))
+        powers.append(image / sizes[-1])
+    # Divided by the spectral radius, two powers in turn show the scale of every unknown.
+    radius = np.sqrt(sizes[2]) * np.sqrt(sizes[3])
+    first = np.abs(powers[1]) * (sizes[0] / radius)
+    top = layout.largest(first)
+    if not _UNBALANCED < top < np.inf:
+        return np.ones(layout.count)
+    others = (np.abs(multiply(layout.random(seed))) / radius for seed in range(3, 8))
+    return np.where(np.maximum.reduce([first, *others]) > 3, top / 2, 1.0)
+
+
+def _hessenberg(multiply: Product, layout: RowLayout, steps: int) -> Array:
+    start = layout.random(2) / layout.norms(layout.random(2))[0]
+    image = multiply(start)
+    basis = Basis(layout, start.astype(image.dtype), steps)
+    while basis.steps < steps and not basis.is_invariant:
+        basis.extend(multiply(basis.newest) if basis.steps else image)
+    return basis.hessenberg
 
 
 def _ritz_box(h: Array) -> Box:
@@ -131,11 +140,12 @@ def _ritz_box(h: Array) -> Box:
         return Box(-np.inf, np.inf, -np.inf, np.inf)
     values, vectors = np.linalg.eig(h[:-1])
     residuals = np.abs(h[-1, -1] * vectors[-1])
-    size = np.abs(values - values.mean()).max()
-    margins = np.minimum(residuals, _MARGIN * size)
     ends = []
-    for parts in (-values.real, values.real):
-        k = np.argmax(parts + margins)
-        ends.append(_end(parts[k], (parts - residuals).max(), margins[k], residuals[k]))
-    bottom, top = ((parts + margins).max() for parts in (-values.imag, values.imag))
-    return Box(-float(ends[0]), float(ends[1]), -float(bottom), float(top))
+    for parts in (-values.real, values.real, -values.imag, values.imag):
+        ends.append(float((parts + np.minimum(residuals, _MARGIN * np.ptp(parts))).max()))
+    # The real end that is nearer to 0, if it cannot be told from 0, most often is 0.
+    side = int(ends[1] <= ends[0])
+    parts = values.real if side else -values.real
+    if (parts - residuals).max() <= 0 <= (parts + residuals)[np.argmax(parts)]:
+        ends[side] = 0.0
+    return Box(-ends[0], ends[1], -ends[2], ends[3])

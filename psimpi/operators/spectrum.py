@@ -77,10 +77,10 @@ class Spectrum:
             steps = min(_ARNOLDI_STEPS * (1 + sharp), operator.n)
             return operator.remember(
                 ("Arnoldi", steps),
-                lambda: ritz.arnoldi_box(operator.multiply, layout, operator.dtype, steps),
+                lambda: ritz.arnoldi_box(operator.multiply, layout, steps),
             )
         t = math.copysign(2.0 ** math.frexp(t)[1], t)  # so that nearby times share an estimate
-        mass = operator.mass and operator.mass.multiply
+        mass = operator.mass.multiply if operator.mass else None
         return operator.remember(
             ("Lanczos", t, sharp),
             lambda: ritz.lanczos_box(operator.multiply, layout, mass, t, sharp=sharp),

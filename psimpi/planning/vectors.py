@@ -28,7 +28,8 @@ ROUTES: tuple[VectorRoute, ...] = (
 )
 
 _FEW_DIGITS = 1e-2  # an iteration whose estimate is above this has no answer
-# Once there is an answer, another route may take this many times as long, or this many seconds.
+# Once there is an answer, another route may take this many times as long, or this many seconds;
+# a tenth of that if the answer misses the tolerance by less than a digit.
 _PATIENCE = 10.0, 1.0
 
 
@@ -111,6 +112,7 @@ def _best_answer(
         elif best is None or error < best.outcome.error_estimate:
             if error <= _FEW_DIGITS and affordable == np.inf:
                 affordable = max(_PATIENCE[0] * _seconds(route, operator, request), _PATIENCE[1])
+                affordable /= 10 if error <= 10 * request.tol else 1
             best = answer
     if best is None:
         raise _refusal(operator, failures)
@@ -124,13 +126,17 @@ def _seconds(route: VectorRoute, operator: Operator, request: Request) -> float:
 def _refusal(
     operator: Operator, failures: list[tuple[str, NumericalError | str]]
 ) -> NumericalError:
-    """A route that has found the cause in the problem speaks for all. Else each has its say."""
-    for _, failure in failures:
-        if type(failure) is NumericalError:
-            return failure
-    causes = "; ".join(f"{name}: {failure}" for name, failure in failures)
-    advice = "an eigenvalue may be at a pole of ψ, or else try a smaller t or a larger tol"
-    if not (operator.is_sparse or operator.has_user_solver):
+    """The first route's failure speaks for all if it lies in the problem. Else each has its say."""
+    if failures and type(first := failures[0][1]) is NumericalError:
+        return first
+    causes = "; ".join(f"{name}: {str(why).partition(';')[0]}" for name, why in failures)
+    if not causes:
+        causes = "it is too stiff for products alone, and too large for the whole function"
+    if operator.is_sparse or operator.has_user_solver:
+        advice = (
+            "unless an eigenvalue is at a pole of ψ, the last digits of A's entries decide the "
+            "result, so try a smaller t"
+        )
+    else:
         advice = "give the Operator a `solve`, or pass a sparse matrix, or try a smaller t"
-    causes = causes or "it is too stiff for products alone, and too large for the whole function"
     return NumericalError(f"no route can compute this ({causes}); {advice}")

@@ -39,8 +39,8 @@ def rotation(z):
     return np.array([[z.real, -z.imag], [z.imag, z.real]])
 
 
-@pytest.mark.parametrize(("m", "ell"), [(30, 1), (500, 2)])
-def test_the_laplacian_agrees_with_sine_transforms(m, ell):
+@pytest.mark.parametrize(("m", "ell"), [(30, 1), pytest.param(500, 2, marks=pytest.mark.slow)])
+def test_the_laplacian_agrees_with_sine_transforms(krylov, m, ell):
     vectors = list(trial_vectors(m).values())
     y, report = psi_multiply(laplacian(m), np.transpose(vectors), ell, report=True)
     error = vector_error(y, np.transpose([laplacian_psi(m, ell, b) for b in vectors]))
@@ -112,10 +112,10 @@ def test_an_undamped_mode_among_stiff_ones_is_not_missed(hidden):
     assert vector_error(y, np.concatenate([np.exp(z), [mode.real, mode.imag]])) < 1e-10
 
 
-def test_a_large_oscillatory_matrix_says_that_it_failed(monkeypatch):
-    monkeypatch.setattr("psimpi.action.convergence.MOST_STEPS", 60)
+def test_a_large_oscillatory_matrix_says_that_it_failed(krylov, monkeypatch):
+    monkeypatch.setattr("psimpi.action.shift_invert.MOST_STEPS", 60)
     a = sparse.diags_array([-500.0, -0.1, 500.0], offsets=[-1, 0, 1], shape=(2000, 2000))
-    with pytest.raises(NumericalError, match=r"did not converge in 60 steps.*try a smaller scale"):
+    with pytest.raises(NumericalError, match=r"after 60 steps.*hardly damped.*try a smaller t"):
         psi_multiply(a, random(2000), 2)
 
 
@@ -129,14 +129,14 @@ def test_a_pole_and_an_overflow_are_errors(krylov):
 
 @pytest.mark.parametrize("gap", [0, 1e-13])
 def test_a_shift_at_an_eigenvalue_is_moved(krylov, monkeypatch, gap):
-    monkeypatch.setattr("psimpi.action.arnoldi.first_shift", lambda *_: 5.0)
+    monkeypatch.setattr("psimpi.action.shift_invert.first_shift", lambda *_: 5.0)
     z = np.array([5 + gap, *-np.arange(1.0, 40)])
     assert (
         vector_error(psi_multiply(sparse.diags_array(z), np.ones(40), 1), z / np.expm1(z)) < 1e-10
     )
 
 
-def test_an_invariant_subspace_ends_the_iteration():
+def test_an_invariant_subspace_ends_the_iteration(krylov):
     z = -np.arange(1.0, 1001)
     b = np.zeros(1000)
     b[[0, 4, 70]] = 1
@@ -161,7 +161,7 @@ def test_a_looser_tolerance_takes_fewer_steps():
     assert loose.steps < psi_multiply(laplacian(20), b, 1, report=True)[1].steps
 
 
-def test_all_columns_share_one_factorisation_and_no_input_changes(monkeypatch):
+def test_all_columns_share_one_factorisation_and_no_input_changes(krylov, monkeypatch):
     calls, splu = [], superlu.splu
     monkeypatch.setattr(superlu, "splu", lambda *a, **k: calls.append(1) or splu(*a, **k))
     a, (u, v) = laplacian(20), random(2, 400)

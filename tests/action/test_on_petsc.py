@@ -5,7 +5,6 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 from mpi4py import MPI
-from psimpi.action.backend import LOT
 from scipy import sparse
 from scipy.linalg import expm
 
@@ -13,6 +12,7 @@ import psimpi
 import references
 from psimpi.backends.petsc import destroying, mat_of_rows, start_petsc
 from psimpi.backends.petsc_solver import PetscSolver
+from psimpi.distributed.basis import LOT
 from psimpi.distributed.layout import even_share
 from sparse_models import a2_sparse, second_difference, vector_error
 
@@ -91,7 +91,7 @@ def test_a_basis_that_grows_and_the_widest_scalars_of_the_build(krylov, as_mat, 
 def test_a_shift_that_empties_the_diagonal_and_ranks_without_rows(
     krylov, as_mat, monkeypatch, a, hides_mumps
 ):
-    monkeypatch.setattr("psimpi.action.arnoldi.first_shift", lambda *_: 2.0)
+    monkeypatch.setattr("psimpi.action.shift_invert.first_shift", lambda *_: 2.0)
     if hides_mumps:
         monkeypatch.setattr("psimpi.backends.petsc_solver.has_mumps", lambda _: False)
     y = psimpi.phi_multiply(as_mat(a), [1, 1], 0)

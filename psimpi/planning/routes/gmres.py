@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from psimpi.action.basis import LOT
 from psimpi.action.columns import Evaluate, Meter, Part
 from psimpi.action.functions import Function
 from psimpi.action.gmres import psi_by_gmres
@@ -14,6 +13,7 @@ from psimpi.action.request import Request, combination
 from psimpi.action.substeps import MOST_PRODUCTS, Propagator, Stepping
 from psimpi.action.terms import region_for
 from psimpi.array_types import Array
+from psimpi.distributed.basis import LOT
 from psimpi.operators.operator import Operator
 from psimpi.operators.spectrum import spectrum_of
 from psimpi.planning.route import Cost
@@ -27,7 +27,7 @@ from psimpi.planning.routes.iterative import (
 
 _MOST_GROWTH = 8.0  # log of it; exp would then swamp the rest of φ
 _ITERATIONS = 20  # typical, for a damped spectrum
-_ITERATIONS_FOR_WAVES = 100
+_ITERATIONS_FOR_WAVES = 250
 
 
 class GmresRoute(IterativeRoute):
@@ -88,7 +88,7 @@ def _propagator(operator: Operator, f: Function) -> Propagator:
     def make() -> Propagator:
         box = spectrum_of(operator).box([f.t])
         region = operator.grid.decide(lambda: region_for(box, (combination(f.t, 1),)))
-        first = region and Stepping(f.t, 1, region.ellipse)
+        first = Stepping(f.t, 1, region.ellipse) if region else None
         return Propagator(operator, f.t, has_sources=True, first=first)
 
     return operator.remember(("propagator for GMRES", f.t), make)

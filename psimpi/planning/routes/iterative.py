@@ -67,10 +67,7 @@ def step_seconds(operator: Operator) -> float:
         return (_entries(operator) + 2 * n) * _FUSED_ENTRY / operator.ranks + _CALL / 4
     product = n * n * _DENSE_ENTRY if operator.is_dense else _entries(operator) * _PLAIN_ENTRY
     seconds = width * (product + 6 * n * _PASS_ENTRY) / operator.ranks + 8 * _CALL
-    if mass is not None and solves:
-        each = mass.rows.entry_count * _PLAIN_ENTRY + 10 * n * _PASS_ENTRY
-        seconds += mass.steps * (width * each / operator.ranks + 12 * _CALL)
-    return seconds
+    return seconds + (width * mass.solve_seconds / operator.ranks if mass and solves else 0)
 
 
 def fill_of(operator: Operator) -> Fill:

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from psimpi.action.basis import LOT
 from psimpi.action.columns import Evaluate, Meter, Part
 from psimpi.action.request import Request
 from psimpi.action.shift_invert import MOST_STEPS, WIDEST_TIMES, ShiftInvert
 from psimpi.array_types import Array
+from psimpi.distributed.basis import LOT
 from psimpi.operators.fill import SECONDS_A_ROW
 from psimpi.operators.operator import Operator
 from psimpi.operators.spectrum import spectrum_of
@@ -41,8 +41,10 @@ class ShiftInvertRoute(IterativeRoute):
             box = spectrum.box([t])
             height = abs(t) * max(box.top, -box.bottom)
             # Only what is undamped counts. For waves that is all, and each costs a step or more.
-            undamped = 1.5 * height if box.height > box.width else 10 * min(height, 1e4) ** 0.25
-            steps = _STEPS / shortest**0.25 + undamped + 3 * math.sqrt(max(box.growth(t), 0))
+            undamped = 1.5 * height if box.height > 3 * box.width else 4 * min(height, 1e4) ** 0.25
+            steps = (
+                _STEPS / shortest**0.25 + undamped + 3 * math.sqrt(np.clip(box.growth(t), 0, 400))
+            )
             each = 2 * fill.solve_seconds + (_SECONDS_A_STEP + 2e-9 * operator.n) * steps / 20
             runs = wanted.columns * len(wanted.outputs[0]) * (1 if steps < MOST_STEPS else 100)
             seconds += fill.factor_seconds + runs * min(steps, MOST_STEPS) * each

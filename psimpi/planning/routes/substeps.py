@@ -1,6 +1,7 @@
 """φ-functions by substeps: for oscillating and non-normal matrices, with products alone."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from psimpi.action.columns import Evaluate, Meter, Part
 from psimpi.action.request import Request
@@ -34,7 +35,9 @@ class SubstepsRoute(IterativeRoute):
         products, count = sum(s.products for s in steppings), sum(s.count for s in steppings)
         runs = 1 + (spectrum_of(operator).proved_growth(wanted.times) > HARMLESS_GROWTH)
         seconds = products * step_seconds(operator) + (count + len(wanted.outputs)) * SERIES_SECONDS
-        seconds += len(wanted.outputs) * operator.n * products / count * 1e-10
+        seconds += (
+            len(wanted.outputs) * operator.n * products / count * 1e-10 + products / count * 1e-6
+        )
         steps = f"{count} substeps, with about {products:.0f} products a vector in all"
         return vector_cost(operator, wanted, runs * wanted.columns * seconds, 26, steps)
 
@@ -62,7 +65,7 @@ def _directions(operator: Operator, request: Request) -> list[tuple[list[int], P
             t = max((request.times[i] for i in places), key=abs) or 1e-100
             propagator = operator.remember(
                 ("propagator", t, has_sources),
-                lambda t=t: Propagator(operator, t, has_sources=has_sources),  # type: ignore[misc]
+                partial(Propagator, operator, t, has_sources=has_sources),
             )
             found.append((places, propagator))
     return found

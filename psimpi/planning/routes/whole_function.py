@@ -10,7 +10,7 @@ from psimpi.action.functions import Function, overflow
 from psimpi.action.request import Request
 from psimpi.array_types import UNIT_ROUNDOFF, Array
 from psimpi.dense.footprint import matrices_held
-from psimpi.dense.task import Outcome, Snapshot, Task, Watcher
+from psimpi.dense.task import Outcome, Precision, Snapshot, Task, Watcher
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.operators.operator import Operator
 from psimpi.operators.spectrum import spectrum_of
@@ -24,6 +24,8 @@ DENSE_UP_TO = 300
 _MOST_BYTES = 2 << 30
 _PRODUCTS = 14  # beside those of the doublings
 _SECONDS_A_CALL = 5e-3
+_ILL_CONDITIONED = 1e4  # above this norm a second pass is likely, which costs this many first ones
+_DOUBLE_DOUBLE = 10
 
 
 class WholeFunctionRoute(VectorRoute):
@@ -51,6 +53,7 @@ class WholeFunctionRoute(VectorRoute):
         doublings = math.log2(min(max(norm, 1), 1e300))
         count = len(wanted.outputs) * len(wanted.outputs[0])
         cost = cost_of(operator, _PRODUCTS + (wanted.task.ell + 1) * doublings, held, steps)
+        count *= _DOUBLE_DOUBLE if norm > _ILL_CONDITIONED else 1
         return replace(cost, seconds=count * (cost.seconds + _SECONDS_A_CALL))
 
     def run(
@@ -63,10 +66,15 @@ class WholeFunctionRoute(VectorRoute):
         """Compute the outputs one by one."""
         matrices.require_memory(operator, wanted.task)
         inputs = [operator.layout.whole(x) for x in wanted.inputs]
-        products = _Products(operator, watch)
-        values, errors = zip(
-            *(products.sum(terms, inputs) for terms in wanted.outputs), strict=True
-        )
+        # Double-double arithmetic costs ten times as much, and `tol` may not need it.
+        precisions: list[Precision] = ["auto"] if operator.n <= DENSE_UP_TO else ["double", "auto"]
+        for precision in precisions:
+            products = _Products(operator, precision, watch)
+            values, errors = zip(
+                *(products.sum(row, inputs) for row in wanted.outputs), strict=True
+            )
+            if operator.grid.max(max(errors)) <= wanted.tol:
+                break
         outcome = replace(
             products.outcomes[-1],
             products=sum(outcome.products for outcome in products.outcomes),
@@ -84,8 +92,8 @@ def _is_small(operator: Operator, request: Request) -> bool:
 class _Products:
     """Functions of an operator times vectors that every rank holds whole."""
 
-    def __init__(self, operator: Operator, watch: Watcher | None) -> None:
-        self._operator = operator
+    def __init__(self, operator: Operator, precision: Precision, watch: Watcher | None) -> None:
+        self._operator, self._precision = operator, precision
         self._watch = watch and (lambda step: watch(replace(step, snapshot=None)))
         self.outcomes: list[Outcome] = []
 
@@ -105,17 +113,28 @@ class _Products:
             return total, float((errors / np.maximum(_peaks(total), TINY)).max(initial=0))
 
     def _times(self, task: Task, t: float, x: Array, error: Array) -> tuple[Array, Array]:
-        def compute() -> Answer[DistMatrix]:
-            return matrices.compute(self._operator.scaled(t), task, self._watch)
-
-        is_small = self._operator.n <= DENSE_UP_TO
-        answer = self._operator.remember(("f(tA)", task, t), compute) if is_small else compute()
-        self.outcomes.append(answer.outcome)
+        answer = self._function(task, t)
         y = answer.value @ x
         if not np.isfinite(y).all():
             raise overflow()
         relative = answer.outcome.error_estimate + UNIT_ROUNDOFF
-        return y, answer.value.norm() * (error + relative * _peaks(x))
+        error = answer.value.norm() * (error + relative * _peaks(x))
+        if answer.outcome.precision == "extended" and abs(math.frexp(t)[0]) not in (0, 0.5):
+            # That estimate is for t·A as it was rounded. Another rounding shows what that costs.
+            del answer
+            error += 2 * _peaks(self._function(task, t * (1 + 6 * UNIT_ROUNDOFF)).value @ x - y)
+        return y, error
+
+    def _function(self, task: Task, t: float) -> Answer[DistMatrix]:
+        def compute() -> Answer[DistMatrix]:
+            return matrices.compute(
+                self._operator.scaled(t), replace(task, precision=self._precision), self._watch
+            )
+
+        is_small = self._operator.n <= DENSE_UP_TO
+        answer = self._operator.remember(("f(tA)", task, t), compute) if is_small else compute()
+        self.outcomes.append(answer.outcome)
+        return answer
 
 
 def _peaks(vectors: Array) -> Array:
