@@ -140,9 +140,8 @@ def _ritz_box(h: Array) -> Box:
         return Box(-np.inf, np.inf, -np.inf, np.inf)
     values, vectors = np.linalg.eig(h[:-1])
     residuals = np.abs(h[-1, -1] * vectors[-1])
-    ends = []
-    for parts in (-values.real, values.real, -values.imag, values.imag):
-        ends.append(float((parts + np.minimum(residuals, _MARGIN * np.ptp(parts))).max()))
+    sides = -values.real, values.real, -values.imag, values.imag
+    ends = [float((x + np.minimum(residuals, _MARGIN * np.ptp(x))).max()) for x in sides]
     # The real end that is nearer to 0, if it cannot be told from 0, most often is 0.
     side = int(ends[1] <= ends[0])
     parts = values.real if side else -values.real

@@ -109,7 +109,9 @@ class MatrixFree(Storage):
 
     def multiply(self, x: Array) -> Array:
         """Return A·x."""
-        return checked_call("the LinearOperator", self._matvec, x, self.layout, self.dtype)
+        return checked_call(
+            "the LinearOperator's product", self._matvec, x, self.layout, self.dtype
+        )
 
     def dense(self) -> DistMatrix:
         """Return the matrix, from its products with the unit vectors."""
@@ -124,7 +126,9 @@ class MatrixFree(Storage):
         except ValueError as error:  # SciPy's own check of the result's shape
             if "reshape" not in str(error):
                 raise
-            raise InputError(f"the LinearOperator returned the wrong shape ({error})") from error
+            raise InputError(
+                f"the LinearOperator's product has the wrong shape ({error})"
+            ) from error
 
 
 class BlockCyclicMatrix(Storage):

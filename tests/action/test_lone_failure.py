@@ -59,7 +59,7 @@ TOO_LARGE = (
 def test_the_job_ends_and_names_the_cause(tmp_path, caller, statement, code, words):
     np.save(tmp_path / "b.npy", np.ones(400))
     script = FAULT.format(statement=statement) + caller
-    arguments = [ROOT / "config.yaml", "matrix.n=400", "vectors=b.npy"]
+    arguments = [ROOT / "config.yaml", "matrix.n=400", "matrix.scale=1e6", "vectors=b.npy"]
     finished = run_python(2, "-c", script, *arguments, cwd=tmp_path, timeout=60)
     assert finished.returncode == code
     assert words in finished.stderr

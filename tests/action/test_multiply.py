@@ -6,6 +6,8 @@ import mpmath
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.fft import dst, idst
+from scipy.sparse.linalg import aslinearoperator
 
 import psimpi
 import references
@@ -119,12 +121,13 @@ def test_a_large_oscillatory_matrix_says_that_it_failed(krylov, monkeypatch):
         psi_multiply(a, random(2000), 2)
 
 
-def test_a_pole_and_an_overflow_are_errors(krylov):
-    a = sparse.block_diag([rotation(2j * np.pi), sparse.diags_array(-np.arange(1.0, 9))])
+@pytest.mark.parametrize("n", [10, 5000])
+def test_a_pole_and_an_overflow_are_errors(n):
+    a = sparse.block_diag([rotation(2j * np.pi), sparse.diags_array(-np.linspace(1, 9, n - 2))])
     with pytest.raises(NumericalError, match="pole"):
-        psi_multiply(a, np.ones(10), 1)
+        psi_multiply(a, np.ones(n), 1)
     with pytest.raises(NumericalError, match="overflows"):
-        psi_multiply(sparse.diags_array([-1.0, -800.0]), np.ones(2), 0)
+        psi_multiply(sparse.diags_array(-np.linspace(1, 800, n)), np.ones(n), 0)
 
 
 @pytest.mark.parametrize("gap", [0, 1e-13])
@@ -145,13 +148,21 @@ def test_an_invariant_subspace_ends_the_iteration(krylov):
     assert report.steps <= 4
 
 
-def test_rounding_above_the_tolerance_is_a_warning():
+def test_a_smooth_vector_keeps_its_digits_beside_a_stiff_matrix():
+    # Whole numbers, so that the line's product with A is known exactly.
     n = 20000
-    angle = np.pi / (n + 1)
-    b, z = np.sin(angle * np.arange(1, n + 1)), -4e8 * np.sin(angle / 2) ** 2
+    k = np.arange(1.0, n + 1)
+    y = psi_multiply(2.0**27 * second_difference(n), k * (n + 1 - k), 1)
+    z = -(2.0**29) * np.sin(k * np.pi / (2 * n + 2)) ** 2
+    rest = idst(z * np.exp(z) / np.expm1(z) * dst(k * (n + 1 - k), 1), 1)
+    assert vector_error(y, 2.0**28 + rest) < 1e-10
+
+
+def test_rounding_above_the_tolerance_is_a_warning():
+    b = trial_vectors(40)["smooth"]
     with pytest.warns(AccuracyWarning, match="rounding"):
-        y, report = psi_multiply(1e8 * second_difference(n), b, 1, report=True)
-    assert 1e-10 < vector_error(y, b * z / np.expm1(z)) < report.error_estimate < 1e-6
+        y, report = psi_multiply(aslinearoperator(laplacian(40)), b, 1, tol=1e-17, report=True)
+    assert 1e-17 < vector_error(y, laplacian_psi(40, 1, b)) < 3 * report.error_estimate < 1e-12
 
 
 def test_a_looser_tolerance_takes_fewer_steps():

@@ -130,10 +130,10 @@ def test_our_options_win_and_a_solver_that_they_spoil_is_an_error(krylov, as_mat
     mat = as_mat(a)
     set_options(pc_type="nonesuch", psimpi_pc_type="jacobi")
     assert vector_error(psimpi.phi_multiply(mat, b, 1), references.scipy_phi(a, 1) @ b) < 1e-10
-    set_options(psimpi_ksp_rtol=0.5)
+    set_options(psimpi_ksp_type="preonly", psimpi_pc_type="none")
     with pytest.raises(psimpi.NumericalError, match="lower -psimpi_ksp_rtol"):
         psimpi.phi_multiply(mat, b, 1)
-    set_options(psimpi_ksp_rtol=1e-13, psimpi_ksp_max_it=1)
+    set_options(psimpi_ksp_type="gmres", psimpi_ksp_max_it=1)
     with pytest.raises(psimpi.NumericalError, match="KSPConvergedReason -3"):
         psimpi.phi_multiply(mat, b, 1)
     set_options(psimpi_pc_type="nonesuch")
@@ -162,7 +162,7 @@ def solvers_made(monkeypatch):
     [
         {"pc_type": "fieldsplit"},
         {"pc_type": "nonesuch"},
-        {"pc_type": "gamg", "ksp_rtol": 1e-2},
+        {"pc_type": "none", "ksp_type": "preonly"},
         {"pc_type": "jacobi", "ksp_max_it": 1},
     ],
     ids=str,
@@ -176,6 +176,15 @@ def test_plain_options_that_fail_us_give_way_to_our_default(
         y = psimpi.phi_multiply(as_mat(a), np.cos(np.arange(144)), 1)
     assert vector_error(y, references.scipy_phi(a, 1) @ np.cos(np.arange(144))) < 1e-10
     assert petsc.Options().getAll() == before
+
+
+def test_a_loose_solver_from_plain_options_is_refined(krylov, as_mat, set_options, solvers_made):
+    set_options(pc_type="gamg", ksp_rtol=1e-8)
+    a, b = a2_sparse(12) / 100, np.cos(np.arange(144))
+    assert (
+        vector_error(psimpi.phi_multiply(as_mat(a), b, 1), references.scipy_phi(a, 1) @ b) < 1e-10
+    )
+    assert [made[1] for made in solvers_made] == ["gamg"]
 
 
 def test_an_iterative_solver_means_that_nothing_is_factored(

@@ -34,7 +34,8 @@ def test_the_examples_solve_what_they_say(tmp_path):
     assert vector_error(scipy_phi_multiply(a, 2, y[:, 1]), b[:, 1]) < 1e-9
     solver = "petsc" if find_spec("petsc4py") else "scipy"
     assert (report["solver"], report["assembler"], report["ranks"]) == (solver, solver, 3)
-    assert ("one of the 3 ranks computes" in str(report["warnings"])) == (solver == "scipy")
+    is_factored = report["route"] != "Chebyshev" and report["route"] != "substeps"
+    assert ("one of the 3 ranks" in str(report["warnings"])) == (is_factored and solver == "scipy")
     assert "checkpoint is not used" in finished.stderr
 
     report = outcome(run_program(2, EXAMPLES / "problem.yaml", cwd=tmp_path), results / "problem")
@@ -50,7 +51,7 @@ def test_a_sparse_file_too_large_to_be_dense(tmp_path):
     arguments = [CONFIG, "matrix.file=a.npz", "matrix.scale=2", "problem.kind=from_average"]
     arguments += ["problem.T=0.25", "problem.f=f.mat"]
     planned = run_program(None, *arguments, "--dry-run", cwd=tmp_path)
-    assert "one sparse factorisation" in planned.stdout, planned.stderr
+    assert "route:   Chebyshev" in planned.stdout, planned.stderr
     outcome(run_program(2, *arguments, cwd=tmp_path), tmp_path / "results")
     assert vector_error(np.load(tmp_path / "results/result.npy"), z / 2 / np.expm1(z / 2)) < 1e-10
 
