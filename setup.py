@@ -9,7 +9,9 @@ setup(
             "psimpi.backends._kernels",
             ["psimpi/backends/_kernels.c", "psimpi/backends/_recurrence.c"],
             depends=["psimpi/backends/_vectors.h"],
-            extra_compile_args=["-O3"],
+            extra_compile_args=["-O3", "-pthread"],
+            extra_link_args=["-pthread"],
+            libraries=["m"],
             optional=True,
         )
     ]

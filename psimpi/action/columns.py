@@ -26,6 +26,7 @@ class Part:
     values: Array
     truncation: Array
     rounding: Array
+    known_norms: Array | None = None  # of the vectors, if whoever made them has measured them
 
     @classmethod
     def exact(cls, values: Array) -> "Part":
@@ -67,7 +68,11 @@ class Part:
 
     def relative(self, errors: Array, layout: RowLayout) -> float:
         """Return the largest of some absolute errors, relative to the vectors. Collective."""
-        return layout.largest(errors / np.maximum(layout.norms(self.values), TINY))
+        return layout.largest(errors / np.maximum(self.norms(layout), TINY))
+
+    def norms(self, layout: RowLayout) -> Array:
+        """Return both norms of each vector. Collective."""
+        return layout.norms(self.values) if self.known_norms is None else self.known_norms
 
 
 class Meter:
@@ -119,7 +124,7 @@ def by_columns(
             excess = part.relative(part.truncation, layout) / request.tol
             if excess > 0.5 and layout.largest(part.truncation - part.rounding, -np.inf) > 0:
                 part = column.total(evaluate, request.tol / min(8 * excess, 1e16))
-        norms = layout.norms(part.values)
+        norms = part.norms(layout)
         if not layout.largest(np.ldexp(norms[:, 1], column.exponent)) < np.inf:
             raise overflow()
         # Below this, the result is subnormal or zero once its scale is put back.

@@ -7,8 +7,9 @@ and ‖F_k(A)‖₂ ≤ 2 if it holds the numerical range of A (Beckermann, 2005
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import scipy.fft
@@ -91,7 +92,13 @@ def expand(functions: Sequence[Function], ellipse: Ellipse, degree: float, *, re
     The FFT is Cauchy's integral over the ellipse. So if a function has poles inside, the series is
     that of the function without those poles' terms.
     """
-    rows, noise = zip(*(_coefficients(f, ellipse, degree) for f in functions), strict=True)
+
+    @cache
+    def samples(count: int) -> tuple[Array, Array]:
+        z = ellipse.points(count)
+        return z, np.abs(z[1:]) / np.maximum(np.abs(np.diff(z)), 1e-300)
+
+    rows, noise = zip(*(_coefficients(f, ellipse, degree, samples) for f in functions), strict=True)
     # Rounded up, since the steps go in threes.
     table = np.zeros((len(rows), -(-max(map(len, rows)) // 3) * 3 + 1), complex)
     for target, row in zip(table, rows, strict=True):
@@ -99,24 +106,29 @@ def expand(functions: Sequence[Function], ellipse: Ellipse, degree: float, *, re
     return Series(ellipse, table.real.copy() if real else table, np.array(noise))
 
 
-def _coefficients(function: Function, ellipse: Ellipse, degree: float) -> tuple[Array, float]:
+def _coefficients(
+    function: Function,
+    ellipse: Ellipse,
+    degree: float,
+    samples: Callable[[int], tuple[Array, Array]],
+) -> tuple[Array, float]:
+    """`samples` gives points on the ellipse, and the ratio of their size to their spacing."""
     # Where ψ is large the remainder is small, so its coefficients have less noise; or vice versa.
     start, slope = function.line
     centre = ellipse.centre
     by_remainder = bool(slope) and function.t * centre.real < 0
     count = 1 << math.ceil(math.log2(2.7 * degree + 24))
     for _ in range(_MOST_DOUBLINGS):
-        z = ellipse.points(count)
+        z, ratios = samples(count)
         values = function.at(z, remainder=by_remainder)
         sizes = np.abs(values)
         if not sizes.max() < 1e305 / count:
             raise StalledError("the function is not finite on the region round the spectrum")
         # Each value is that at a point which is off by its own rounding.
-        slopes = np.abs(np.diff(values)) / np.maximum(np.abs(np.diff(z)), 1e-300)
-        errors = sizes[1:] + np.minimum(slopes, 1e3 * abs(function.t) * sizes[1:]) * np.abs(z[1:])
+        errors = sizes[1:] + np.abs(values[1:] - values[:-1]) * np.minimum(ratios, 1e15)
         peak = max(errors.max(), 1e-300)
-        typical = peak * math.sqrt(np.mean((errors / peak) ** 2) / count)
-        noise = _NOISE * max(sizes.mean() / 4, typical)
+        typical = peak * math.sqrt((errors / peak) @ (errors / peak)) / count
+        noise = _NOISE * max(sizes.sum() / (4 * count), typical)
         row = scipy.fft.fft(values, norm="forward")[: count // 2]
         # Rounding that this model misses shows as a plateau in the last coefficients.
         plateau = float(np.abs(row[3 * count // 8 :]).mean())

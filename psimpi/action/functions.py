@@ -44,7 +44,7 @@ class Function:
         """Return the values at complex points, or those of the remainder."""
         x, ell = self.t * np.asarray(z, complex), self.ell
         if self.kind == "phi":
-            return self.weight * _phi(x, ell, np.zeros(x.shape, bool))
+            return self.weight * (_phi(x, ell, np.zeros(x.shape, bool)) if ell else np.exp(x))
         damped = x.real > 0
         phi = _phi(x, ell, damped)
         if self.kind == "psi_exp":

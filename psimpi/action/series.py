@@ -47,7 +47,7 @@ def sum_with_sources(
         lambda: source_weights(series.ellipse, count, degree, real=operator.dtype.kind != "c"),
     )
     sources = Sources(np.array(vectors[1:]), weights)
-    sizes = operator.layout.norms(sources.vectors)[:, 0]
+    sizes = np.sqrt([operator.layout.dot(b, b).real for b in vectors[1:]])
     size = float(sizes @ np.cumprod(abs(t) / np.arange(1, count + 1)))
     return sum_series(operator, series, vectors[0], tol, meter, (sources, size))
 
@@ -91,7 +91,7 @@ def sum_series(
             break
         allowed = tails[:, k] / np.maximum(1.5 * excess, TINY)
     rounding = _rounding(series, sizes[:, : k + 1], envelope, norms, shape)
-    return Part(recurrence.sums, truncation, rounding)
+    return Part(recurrence.sums, truncation, rounding, norms)
 
 
 def _envelope(norms: Array, delta: float) -> Array:

@@ -148,7 +148,7 @@ class Propagator:
                 series = series_of(operator, exps, region.ellipse, region.length)
                 forcing = [state.values[0], *_forcing(vectors, orders, turn * step)]
                 part = sum_with_sources(operator, series, forcing, step, local, meter)
-            sizes = operator.layout.norms(part.values)
+            sizes = part.norms(operator.layout)
             if not operator.layout.largest(sizes) < 1e300:
                 raise overflow()
             if max(orders) == 0 and sizes[-1, 0] > TINY:

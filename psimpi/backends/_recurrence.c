@@ -5,12 +5,16 @@
  * chunks of LANES rows, so that it needs no index for each entry and equal chunks are stored once.
  */
 #include <math.h>
+#include <pthread.h>
+#include <sched.h>
+#include <stdatomic.h>
 #include <stdint.h>
 #include <string.h>
 
 #include "_vectors.h"
 
 #define MOST_DIAGONALS 128
+#define MOST_THREADS 64
 #define TABLE_SIZE 8192 /* of the chunks that are remembered, for finding equal ones */
 
 typedef struct {
@@ -105,10 +109,11 @@ typedef struct {
 
 /* F_{k+1} = scale ((A - centre) F_k + sum_j weights[k][j] sources[j]) - delta_k F_{k-1}.
  *
- * Every third step adds the three vectors that it has at hand to the sum.
+ * Every third step adds the three vectors that it has at hand to the sum. This does one of `parts`
+ * equal shares of the rows, and returns its share of the squared norm.
  */
 FOR_EACH_PROCESSOR
-static void step(const matrix *a, const recurrence *r, int64_t k)
+static double step(const matrix *a, const recurrence *r, int64_t k, int part, int parts)
 {
     const double *padded = r->ring + k % r->slots * r->stride, *current = padded + a->first_column;
     const double *before = r->ring + (k + r->slots - 1) % r->slots * r->stride + a->first_column;
@@ -121,9 +126,10 @@ static void step(const matrix *a, const recurrence *r, int64_t k)
     const double *diagonal = a->diagonal, *packed = a->packed, *sources = r->sources;
     const int32_t *spans = a->spans, *offsets = a->offsets;
     const int64_t chunks = a->chunks, rows = a->rows, source_count = r->source_count;
+    const int64_t last_chunk = chunks * (part + 1) / parts, others = rows - chunks * LANES;
 
     lanes squares = {0};
-    for (int64_t chunk = 0; chunk < chunks; chunk++) {
+    for (int64_t chunk = chunks * part / parts; chunk < last_chunk; chunk++) {
         const int64_t i = chunk * LANES;
         lanes y[2] = {{0}, {0}};
         for (int64_t d = spans[2 * chunk]; d < spans[2 * chunk + 1]; d++) {
@@ -149,7 +155,8 @@ static void step(const matrix *a, const recurrence *r, int64_t k)
     double total = squares[0] + squares[1] + squares[2] + squares[3];
     const int32_t *starts = a->starts, *columns = a->columns;
     const double *values = a->values;
-    for (int64_t i = chunks * LANES; i < rows; i++) {
+    const int64_t last_row = chunks * LANES + others * (part + 1) / parts;
+    for (int64_t i = chunks * LANES + others * part / parts; i < last_row; i++) {
         double y = -centre * current[i], other = 0;
         int32_t p = starts[i];
         for (; p + 1 < starts[i + 1]; p += 2) {
@@ -166,14 +173,55 @@ static void step(const matrix *a, const recurrence *r, int64_t k)
         if (sum)
             sum[i] += c0 * old + c1 * current[i] + c2 * value;
     }
-    r->squares[k + 1] = total;
+    return total;
 }
 
-/* Go from F_first to F_last. */
-void psimpi_steps(const matrix *a, const recurrence *r, int32_t first, int32_t last)
+typedef struct {
+    const matrix *a;
+    const recurrence *r;
+    int64_t first, last;
+    atomic_int parts, joined; /* parts is 0 until it is known how many threads have started */
+    atomic_llong finished;    /* shares of steps, by all threads together */
+    double squares[2][MOST_THREADS];
+} team;
+
+static void run_share(team *t, int part, int parts)
 {
-    for (int64_t k = first; k < last; k++)
-        step(a, r, k);
+    for (int64_t k = t->first; k < t->last; k++) {
+        t->squares[k % 2][part] = step(t->a, t->r, k, part, parts);
+        atomic_fetch_add(&t->finished, 1);
+        while (atomic_load(&t->finished) < (k + 1 - t->first) * parts)
+            sched_yield();
+        if (part == 0) {
+            t->r->squares[k + 1] = 0;
+            for (int other = 0; other < parts; other++)
+                t->r->squares[k + 1] += t->squares[k % 2][other];
+        }
+    }
+}
+
+static void *join_team(void *argument)
+{
+    team *t = argument;
+    while (atomic_load(&t->parts) == 0)
+        sched_yield();
+    run_share(t, atomic_fetch_add(&t->joined, 1) + 1, atomic_load(&t->parts));
+    return NULL;
+}
+
+/* Go from F_first to F_last, on up to `threads` threads, which meet after each step. */
+void psimpi_steps(const matrix *a, const recurrence *r, int32_t first, int32_t last, int32_t threads)
+{
+    team t = {.a = a, .r = r, .first = first, .last = last};
+    pthread_t helpers[MOST_THREADS];
+    int parts = 1;
+    while (parts < threads && parts < MOST_THREADS &&
+           pthread_create(helpers + parts, NULL, join_team, &t) == 0)
+        parts++;
+    atomic_store(&t.parts, parts);
+    run_share(&t, 0, parts);
+    while (--parts)
+        pthread_join(helpers[parts], NULL);
 }
 
 /* y = A x, summed in twice the precision and then rounded (Ogita, Rump and Oishi's Dot2). */

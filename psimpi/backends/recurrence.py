@@ -6,10 +6,11 @@ from ctypes import c_double, c_int64, c_void_p
 import numpy as np
 
 from psimpi.array_types import Array, Sparse
-from psimpi.backends import kernels
+from psimpi.backends import blas, kernels
 
 LANES = 8  # a chunk of rows, and the zeros on either side of a vector that a chunk may read
 _MOST_DIAGONALS = 128
+_ENTRIES_A_THREAD = 150_000  # fewer are done before threads have met
 _MOST_PADDING = 2.5  # zeros and entries for each entry, up to which diagonals beat CSR
 
 
@@ -67,8 +68,16 @@ class PackedMatrix:
             fields.diagonal = None if (diagonal == diagonal[0]).all() else diagonal.ctypes.data
 
     def steps(self, recurrence: Recurrence, first: int, last: int) -> None:
-        """Go from F_first to F_last."""
-        kernels.call("steps", ctypes.byref(self._fields), ctypes.byref(recurrence), first, last)
+        """Go from F_first to F_last. A process whose BLAS has several threads may use as many."""
+        threads = len(self._arrays[2]) // _ENTRIES_A_THREAD if last - first > 1 else 1
+        threads = min(threads, blas.thread_count()) if threads > 1 else 1
+        fields = ctypes.byref(self._fields), ctypes.byref(recurrence)
+        kernels.call("steps", *fields, first, last, threads)
+
+    @property
+    def is_by_diagonals(self) -> bool:
+        """Whether the matrix has been repacked, as one from a grid is."""
+        return bool(self._fields.chunks)
 
 
 def aligned_rows(count: int, length: int, lead: int = 0) -> Array:

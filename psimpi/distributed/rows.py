@@ -1,5 +1,6 @@
 """Vectors and sparse matrices that are dealt to the ranks by consecutive rows."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,6 +17,7 @@ from psimpi.submatrices import Block, Entries, Piece
 
 # Between these, a sum of squares neither overflows nor loses digits to underflow.
 _SAFE_TO_SQUARE = (1e-140, 1e140)
+_ONE_BLAS_THREAD = 10_000  # the longest vector for which OpenBLAS uses just one
 
 
 @dataclass(frozen=True)
@@ -67,10 +69,19 @@ class RowLayout:
 
     def dot(self, x: Array, y: Array) -> complex:
         """Return xᴴ·y."""
-        return complex(add_up(self.comm, np.array([np.vdot(x, y)], complex))[0])
+        # On a long vector BLAS would wake its threads, which then spin beside the C kernel's.
+        mine = np.einsum("i,i", x.conj(), y) if len(x) > _ONE_BLAS_THREAD else np.vdot(x, y)
+        return complex(
+            mine if self.comm.size == 1 else add_up(self.comm, np.array([mine], complex))[0]
+        )
 
     def norms(self, vectors: Array) -> Array:
         """Return the 2-norm and the ∞-norm of a vector, or of each row, free of overflow."""
+        if self.comm.size == 1 and vectors.dtype == float and vectors.size == self.n > 0:
+            x = vectors.ravel()  # the commonest case, with few calls
+            top = max(x.max(), -x.min())
+            if _SAFE_TO_SQUARE[0] < top < _SAFE_TO_SQUARE[1]:
+                return np.array([math.sqrt(np.einsum("i,i", x, x)), top], ndmin=vectors.ndim)
         rows = np.atleast_2d(vectors)
         rows = np.abs(rows) if rows.dtype.kind == "c" else rows
         tops = np.maximum(rows.max(axis=1, initial=0), -rows.min(axis=1, initial=0))

@@ -6,6 +6,7 @@ import pytest
 from mpi4py import MPI
 from scipy import sparse
 from scipy.linalg import expm
+from threadpoolctl import threadpool_limits
 
 import psimpi
 import references
@@ -16,7 +17,7 @@ from psimpi.distributed.grid import default_grid
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.rows import SparseRows
 from psimpi.operators.storage import Storage
-from sparse_models import a2_sparse, laplacian, second_difference, vector_error
+from sparse_models import a2_sparse, laplacian, laplacian_psi, second_difference, vector_error
 
 pytestmark = pytest.mark.filterwarnings("ignore:PETSc is absent")
 
@@ -98,6 +99,14 @@ def test_numpy_stands_in_for_the_kernels(only_route, monkeypatch, route, name):
     monkeypatch.setattr(kernels, "library", lambda: None)
     expected = references.scipy_psi_accurate(MATRICES[name], 2) @ B
     assert_right(psimpi.psi_multiply(MATRICES[name], B, 2, report=True), expected, route)
+
+
+def test_threads_in_the_kernel_change_no_digit():
+    a, b = laplacian(300), np.cos(np.arange(90_000.0) ** 2)
+    with threadpool_limits(3):
+        y = psimpi.psi_multiply(a, b, 1)
+    assert np.array_equal(y, psimpi.psi_multiply(a, b, 1))
+    assert vector_error(y, laplacian_psi(300, 1, b)) < 1e-10
 
 
 def test_an_eigenvalue_that_lanczos_misses_is_found_by_the_series():

@@ -15,7 +15,8 @@ from psimpi.planning.route import Answer, Cost, VectorRoute
 
 # Seconds on a typical core.
 SERIES_SECONDS = 3e-4  # to start and finish one series
-_FUSED_ENTRY = 4e-10
+_DIAGONAL_ENTRY = 1.6e-10  # in the C kernel, for a matrix from a grid
+_SCATTERED_ENTRY = 7e-10
 _PLAIN_ENTRY = 1e-9
 _DENSE_ENTRY = 4e-10
 _PASS_ENTRY = 1e-9  # of one NumPy operation on a vector
@@ -63,9 +64,11 @@ def step_seconds(operator: Operator) -> float:
     """Forecast one step of a recurrence: a product, with any solve with the mass matrix."""
     n, mass, width = operator.n, operator.mass, operator.dtype.itemsize / 8
     solves = mass is not None and not mass.is_diagonal
-    if operator.is_sparse and width == 1 and not solves:
-        return (_entries(operator) + 2 * n) * _FUSED_ENTRY / operator.ranks + _CALL / 4
-    product = n * n * _DENSE_ENTRY if operator.is_dense else _entries(operator) * _PLAIN_ENTRY
+    entries, packed = _entries(operator), operator.packed() if width == 1 else None
+    if packed is not None:
+        entry = _DIAGONAL_ENTRY if packed.is_by_diagonals else _SCATTERED_ENTRY
+        return (entries + 2 * n) * entry / operator.ranks + _CALL / 10
+    product = n * n * _DENSE_ENTRY if operator.is_dense else entries * _PLAIN_ENTRY
     seconds = width * (product + 6 * n * _PASS_ENTRY) / operator.ranks + 8 * _CALL
     return seconds + (width * mass.solve_seconds / operator.ranks if mass and solves else 0)
 
