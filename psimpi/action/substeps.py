@@ -22,6 +22,7 @@ from psimpi.operators.spectrum import spectrum_of
 _LOCAL_SHARE = 1e-4  # of the tolerance, for all steps' truncation: later steps may magnify it
 _MOST_GROWTH = 30.0  # log of it in one step, so that a loose bound on the growth costs few digits
 _MOST_DECAY = 1e3  # in one step, whose rounding goes by the size of the state before it
+_SAFE_TO_SQUARE = (1e-100, 1e100)  # a state outside is rescaled, since norms add up squares
 # Speed.
 _ATTEMPTS = 6
 MOST_PRODUCTS = 1e8
@@ -147,7 +148,10 @@ class Propagator:
                 exps = [Function("phi", 0, length) for length in lengths]
                 series = series_of(operator, exps, region.ellipse, region.length)
                 forcing = [state.values[0], *_forcing(vectors, orders, turn * step)]
+                unit = 1.0 if _SAFE_TO_SQUARE[0] < size < _SAFE_TO_SQUARE[1] else max(size, TINY)
+                forcing = forcing if unit == 1 else [b / unit for b in forcing]
                 part = sum_with_sources(operator, series, forcing, step, local, meter)
+                part = part if unit == 1 else part.times(unit)
             sizes = part.norms(operator.layout)
             if not operator.layout.largest(sizes) < 1e300:
                 raise overflow()
