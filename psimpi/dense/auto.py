@@ -27,6 +27,7 @@ _AT_POLE = 1e-3  # the last digit of A then decides the first three of ψ
 # Speed: when a double-double pass is worth its cost.
 _LAST_DIGITS = 5e-15  # a larger error is removed where the pass takes only a moment,
 _CHEAP_ORDER = 128  # which is up to this order
+_ENOUGH_FOR_RATIOS = 1e-11  # their divisions make the pass three times as costly again
 _FIRST_DIGITS = 1e-3  # a larger error is removed at any cost
 
 
@@ -51,7 +52,7 @@ def auto(
         journal.begin_pass(extended=0, shortcuts=prepared.shortcuts)
     if not journal.state.extended:
         journal.earlier, error = _in_double(prepared, task, journal, first_pass)
-        wanted = task.precision == "auto" and error > _worth_extending(n)
+        wanted = task.precision == "auto" and error > _worth_extending(n, journal)
         if task.precision != "extended" and not (wanted and may_extend()):
             if journal.earlier is None:
                 raise _pole(task)
@@ -114,13 +115,14 @@ def _pole_sensitivity(psi: DistMatrix, prepared: PreparedMatrix, task: Task) -> 
     return UNIT_ROUNDOFF * math.pow(2, log_spectral_radius(psi)) / start
 
 
-def _worth_extending(n: int) -> float:
+def _worth_extending(n: int, journal: Journal) -> float:
     """Return the estimate above which the run is repeated in double-double arithmetic.
 
     The repeat takes ten times the products and has no shortcuts, so the threshold rises with the
     square of its cost n³.
     """
-    return min(_LAST_DIGITS * max(n / _CHEAP_ORDER, 1) ** 6, _FIRST_DIGITS)
+    least = _ENOUGH_FOR_RATIOS if journal.state.stage == "ratios" else 0
+    return min(max(_LAST_DIGITS * max(n / _CHEAP_ORDER, 1) ** 6, least), _FIRST_DIGITS)
 
 
 def _relative(error: float, value: DistMatrix) -> float:
@@ -132,7 +134,7 @@ def _relative(error: float, value: DistMatrix) -> float:
 def _pole(task: Task) -> NumericalError:
     return NumericalError(
         f"φ_{task.ell}(A) is singular to working precision: an eigenvalue of A lies at a pole of "
-        f"ψ_{task.ell}, or exp(A) grows so much that it swamps the rest; scale A differently"
+        f"ψ_{task.ell}, or would after a change in the last digits of A; scale A differently"
     )
 
 

@@ -8,8 +8,8 @@ from typing import Generic, cast
 import numpy as np
 
 from psimpi.dense.doubling import double, doubled
-from psimpi.dense.dropping import drop_small_entries
-from psimpi.dense.failures import finite_norm
+from psimpi.dense.dropping import drop_small_entries, require_little_growth
+from psimpi.dense.failures import GrowingModesError, finite_norm
 from psimpi.dense.journal import Journal, named_phis, take_phis
 from psimpi.dense.lowrank import LowRankChain, low_rank_chain
 from psimpi.dense.prepared import PreparedMatrix
@@ -19,6 +19,10 @@ from psimpi.dense.task import Level
 from psimpi.distributed.algebra import M, combine
 from psimpi.distributed.entries import set_diagonal
 from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.probes import PowerNorms
+
+# An eigenvalue of exp above this is squared at least once more, and costs φ's inverse a digit.
+_GROWING = 4.0
 
 
 @dataclass(frozen=True)
@@ -30,12 +34,18 @@ class Phis(Generic[M]):
 
 
 def squaring_chain(
-    A: M, prepared: PreparedMatrix, ell: int, plan: SeedPlan, journal: Journal
+    A: M,
+    prepared: PreparedMatrix,
+    ell: int,
+    plan: SeedPlan,
+    journal: Journal,
+    *,
+    to_invert: bool = False,
 ) -> Phis[M]:
     """Seed φ_0..φ_ℓ, or take them from a checkpoint, and double them up to A. Collective.
 
     A is `prepared.A`, in the arithmetic of the pass. Shortcuts are taken only in double, which
-    the casts rely on.
+    the casts rely on. A chain that is `to_invert` raises GrowingModesError once exp grows.
     """
     kind = "sparse seed" if plan.sparse else "seed"
     if plan.sparse and plan.scaling == 0:
@@ -51,6 +61,9 @@ def squaring_chain(
         _finish_level(phis, kind, prepared, plan, journal)
 
     while (remaining := plan.scaling + 1 - len(journal.levels)) > 0:
+        if to_invert and _has_growing_modes(phis[0].dense(), journal.levels[-1], prepared):
+            raise GrowingModesError(phis)
+        require_little_growth(journal.levels[-1])
         tiles = journal.state.tiles or 0.0
         if low_rank := low_rank_chain(phis, remaining, prepared, journal.levels[-1], tiles):
             journal.levels.extend(low_rank.levels)
@@ -60,6 +73,18 @@ def squaring_chain(
         double(phis)
         _finish_level(phis, "doubling", prepared, plan, journal)
     return Phis(lambda weights: combine([(w, phis[j]) for j, w in weights.items()]))
+
+
+def _has_growing_modes(E: DistMatrix, level: Level, prepared: PreparedMatrix) -> bool:
+    """Say whether exp has a large eigenvalue, and not just a large norm. Collective."""
+    if not (level.exp_norm or 0.0) > _GROWING:
+        return False
+    if prepared.triangular:
+        return E.grid.max(np.abs(E.diagonal()).max()) > _GROWING
+    logs, least = PowerNorms.of(E, level.exp_norm or 0.0), math.log2(_GROWING)
+    # The powers of a non-normal matrix may grow too, but ever more slowly.
+    early = (logs[8] - logs[4]) / 4
+    return early > least / 2 and (logs[24] - logs[12]) / 12 > max(least, 0.7 * early)
 
 
 def _finish_level(

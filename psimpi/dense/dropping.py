@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from psimpi.dense.failures import GrowthError
+from psimpi.dense.task import Level
 from psimpi.distributed.entries import flush
 from psimpi.distributed.matrix import DistMatrix
 
@@ -23,13 +24,17 @@ class Dropped(NamedTuple):
 
 
 def drop_small_entries(phis: Sequence[DistMatrix], norm: float, tolerance: float) -> Dropped:
-    """Thin φ_0..φ_ℓ at B in place, given ‖B‖∞, or raise GrowthError. Collective."""
+    """Thin φ_0..φ_ℓ at B in place, given ‖B‖∞. Collective."""
     error, n = _MARGIN * tolerance, phis[0].shape[0]
     exp_norm, tiles = flush(phis[0], error / n)
     for j, phi in enumerate(phis[1:]):
         # On the stiffest modes φ_{j+1} is as small as 1/(j!·‖B‖).
         size = 1 / (math.factorial(j) * (j + 1 + norm))
         flush(phi, size * error / n)
-    if exp_norm > _MOST_GROWTH:
-        raise GrowthError
     return Dropped(exp_norm, error, tiles)
+
+
+def require_little_growth(level: Level) -> None:
+    """Raise GrowthError if further squaring could magnify what a level has dropped too much."""
+    if level.dropped and not (level.exp_norm or 0.0) <= _MOST_GROWTH:
+        raise GrowthError

@@ -1,6 +1,7 @@
 """The ways in which a pass over the matrix can fail. Each is raised on all ranks at once."""
 
 import math
+from typing import Any
 
 from psimpi.distributed.algebra import Algebra
 from psimpi.errors import NumericalError
@@ -15,6 +16,13 @@ class NotConvergedError(NumericalError):
 
 class GrowthError(Exception):
     """exp grew so much that what the shortcuts dropped may matter. Repeat without them."""
+
+
+class GrowingModesError(Exception):
+    """exp has a large eigenvalue, and would swamp the rest of φ. Go on from `phis` with ratios."""
+
+    def __init__(self, phis: list[Any]) -> None:
+        self.phis = phis
 
 
 class ExpOverflowError(NumericalError):

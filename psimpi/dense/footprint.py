@@ -19,6 +19,6 @@ def matrices_held(task: Task) -> float:
     # The seed holds its powers and two partial sums, a doubling one level and two operands, and
     # Newton–Schulz R, X, the residual and four parts of a geometric sum. One half is a product
     # in single precision, and the two more are the input and its balanced or reordered copy.
-    double = 2 + max(MOST_POWERS + 2.5, task.ell + 3.5, 7.5 * inverts)
+    double = 2 + max(MOST_POWERS + 2.5, task.ell + 3.5 + inverts / 2, 7.5 * inverts)
     # Two doubles an entry, six slices with their partial products, and the earlier result.
     return 2 * double + 16 if task.precision == "extended" else double

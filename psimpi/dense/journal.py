@@ -12,10 +12,20 @@ from psimpi.distributed.algebra import Algebra, M
 from psimpi.distributed.extended import Extended
 from psimpi.operators.structure import Structure
 
-Stage = Literal["paper", "chain", "inversion"]
+Stage = Literal["paper", "chain", "inversion", "ratios"]
 
 _FRAME = ("order", "exponents")
-_SCALARS = ("route", "stage", "rational", "shortcuts", "extended", "tiles", "norm")
+_SCALARS = (
+    "route",
+    "stage",
+    "rational",
+    "shortcuts",
+    "extended",
+    "tiles",
+    "norm",
+    "weight",
+    "amplification",
+)
 
 
 @dataclass
@@ -34,6 +44,8 @@ class State:
     plan: SeedPlan | None = None
     norm: float | None = None  # ‖A‖∞, from which the paper's method takes its scaling
     tiles: float | None = None  # the share of φ_0's tiles that are not zero
+    weight: float | None = None  # the c of the ratios' last divisor Q + c·P_0
+    amplification: float | None = None  # the largest ‖Q‖ of the ratios so far
     stage: Stage | None = None  # which part of a method took the last step
     levels: list[Level] = field(default_factory=list)
 

@@ -16,6 +16,7 @@ from typing import Generic
 
 from psimpi.array_types import UNIT_ROUNDOFF
 from psimpi.dense.chain import Phis
+from psimpi.dense.division import factored_start
 from psimpi.dense.estimate import Approximation, phi_error
 from psimpi.dense.failures import NotConvergedError, finite_norm
 from psimpi.dense.journal import Journal
@@ -113,15 +114,19 @@ def _solve(
         W = invert_near_identity(R, prepared, matrices.pop("linear", None), partial(save, "linear"))
         return solution("linear start", ell, W)
 
-    def from_adjoint() -> _Solution[M]:
+    def from_factors() -> _Solution[M]:
         sigma = ell + (abscissa if may_be_singular else 0)
         matrix = combine([(-1, R), (c * (sigma - ell), matrices.get("phi", R))], 1)
-        start = matrices.pop("adjoint", None) or adjoint_start(matrix)
         steps, stop = VariableOrder(prepared.residual_tolerance), StoppingRule(prepared.unit)
-        W = newton_schulz(matrix, start, steps, stop, partial(save, "adjoint"))
-        return solution("adjoint start", sigma, W)
+        iterate = partial(
+            newton_schulz, matrix, steps=steps, stop=stop, watch=partial(save, "adjoint")
+        )
+        with suppress(NotConvergedError):
+            start = matrices.pop("adjoint", None) or factored_start(matrix)
+            return solution("factored start", sigma, iterate(start))
+        return solution("adjoint start", sigma, iterate(adjoint_start(matrix)))
 
-    first, second = from_linear, from_adjoint
+    first, second = from_linear, from_factors
     if "adjoint" in matrices or (may_be_singular and "linear" not in matrices):
         first, second = second, first
     with suppress(NotConvergedError):  # leaving the block frees the failed iterates

@@ -6,11 +6,12 @@ from functools import partial
 from psimpi.array_types import UNIT_ROUNDOFF
 from psimpi.dense.chain import squaring_chain
 from psimpi.dense.estimate import Approximation, phi_error
-from psimpi.dense.failures import finite_norm
+from psimpi.dense.failures import GrowingModesError, finite_norm
 from psimpi.dense.journal import Journal
 from psimpi.dense.linear import psi_from_linear_start
 from psimpi.dense.prepared import PreparedMatrix
 from psimpi.dense.rational import psi_from_rational_start
+from psimpi.dense.ratios import psi_from_ratios
 from psimpi.dense.seed_plan import SeedPlan, make_plan
 from psimpi.dense.task import Task
 from psimpi.distributed.algebra import M
@@ -53,9 +54,16 @@ def _whole_chain(
     A: M, prepared: PreparedMatrix, task: Task, plan: SeedPlan, journal: Journal
 ) -> Approximation:
     _announce(plan, task, journal, rational=False)
-    chain = partial(squaring_chain, A, prepared, task.ell, plan, journal)
-    if task.function == "psi":
-        return psi_from_linear_start(A, prepared, task.ell, plan.scaling, chain, journal)
+    inverts = task.function == "psi"
+    chain = partial(squaring_chain, A, prepared, task.ell, plan, journal, to_invert=inverts)
+    if inverts:
+        phis = None
+        try:
+            if journal.state.stage != "ratios":
+                return psi_from_linear_start(A, prepared, task.ell, plan.scaling, chain, journal)
+        except GrowingModesError as growth:
+            phis = growth.phis
+        return psi_from_ratios(phis, prepared, task.ell, plan.scaling, journal)
     value = chain().mix({task.ell: 1}).dense()
     rounding = UNIT_ROUNDOFF * finite_norm(value) * math.sqrt(plan.scaling + plan.degree)
     error = phi_error(journal.levels, plan.scaling, prepared.norm, task.ell)

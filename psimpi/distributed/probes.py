@@ -1,6 +1,6 @@
 """Norms of a matrix's powers, estimated from products with a fixed pair of vectors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -57,3 +57,20 @@ def log_spectral_radius(matrix: DistMatrix) -> float:
     """Estimate log₂ of the largest modulus of an eigenvalue, by the power method. Collective."""
     logs = PowerNorms.of(matrix, matrix.norm())
     return min((logs[32] - logs[16]) / 16, 1023.0) if logs[32] > -np.inf else -1074.0
+
+
+def two_norm(factors: Sequence[DistMatrix]) -> float:
+    """Estimate the 2-norm of a product, from below, by two power steps. Collective."""
+    grid, v = factors[0].grid, gaussian(factors[0].shape[0], 1)[:, 0]
+    forwards = [factor.apply for factor in reversed(factors)]
+    size = 1.0
+    for steps in (forwards, [factor.apply_adjoint for factor in factors]) * 2:
+        v = v / np.abs(v).max()
+        v /= np.linalg.norm(v)
+        for step in steps:
+            v = step(v)
+        top = grid.max(np.abs(v).max())
+        if not 0 < top < np.inf:
+            return top
+        size = top * np.linalg.norm(v / top)
+    return grid.max(size)

@@ -183,3 +183,14 @@ def _submatrix_index(rows: Array, cols: Array) -> tuple[Any, ...]:
     """Index rows × cols, by slices where they are consecutive: that is many times faster."""
     i, j = (slice(k[0], k[-1] + 1) if (np.diff(k) == 1).all() else k for k in (rows, cols))
     return (i, j) if isinstance(i, slice) or isinstance(j, slice) else np.ix_(i, j)
+
+
+def permuted_rows(matrix: DistMatrix, order: Array) -> DistMatrix:
+    """Return the matrix whose row i is matrix[order[i]]. Collective."""
+    if matrix.grid.shape[0] == 1:
+        return matrix.like(matrix.local[order])
+    result = DistMatrix.zeros(matrix.shape, matrix.dtype, matrix.grid, matrix.block)
+    target = np.argsort(order)
+    for slab in _matching_slabs(matrix):
+        _scatter(result, target[matrix.rows[slab]], matrix.cols, matrix.local[slab])
+    return result

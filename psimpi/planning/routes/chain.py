@@ -40,7 +40,7 @@ class ChainRoute(MatrixRoute):
         products = (1 if plan and plan.sparse else _SERIES_PRODUCTS + ell) + (ell + 1) * scaling
         if wanted.function == "psi" and ell > 0:
             products += dense_run.NEWTON_PRODUCTS
-            steps.append("Newton–Schulz from the linear start")
+            steps.append("Newton–Schulz from the linear start, or ratios if exp(A) grows")
         return dense_run.cost_with_refinements(operator, wanted, products, matrices, steps)
 
     def run(
