@@ -57,7 +57,9 @@ def auto(
             if journal.earlier is None:
                 raise _pole(task)
             return journal.earlier, error
+        is_fair = journal.state.stage == "ratios" and error < _FIRST_DIGITS
         journal.begin_pass(extended=1)
+        journal.state.earlier_error = error if is_fair else None
     return _in_double_double(replace(prepared, shortcuts=False, unit=_EXTENDED_UNIT), task, journal)
 
 
@@ -88,7 +90,11 @@ def _in_double_double(
         try:
             found = extended_pass(prepared, task, journal, extra=int(second))
         except NotConvergedError:
-            raise _pole(task) from None
+            if journal.earlier is None or journal.state.earlier_error is None:
+                raise _pole(task) from None
+            # The ratios' last divisor may be too ill conditioned to refine on, and do no harm.
+            journal.state.extended = 0
+            return journal.earlier, journal.state.earlier_error
         sensitivity = _pole_sensitivity(found.value, prepared, task)
         value, noise = prepared.undo(found.value), found.noise
         del found

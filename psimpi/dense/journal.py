@@ -25,6 +25,7 @@ _SCALARS = (
     "norm",
     "weight",
     "amplification",
+    "earlier_error",
 )
 
 
@@ -46,6 +47,7 @@ class State:
     tiles: float | None = None  # the share of φ_0's tiles that are not zero
     weight: float | None = None  # the c of the ratios' last divisor Q + c·P_0
     amplification: float | None = None  # the largest ‖Q‖ of the ratios so far
+    earlier_error: float | None = None  # of the result in double, if that may stand by itself
     stage: Stage | None = None  # which part of a method took the last step
     levels: list[Level] = field(default_factory=list)
 

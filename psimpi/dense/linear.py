@@ -77,6 +77,8 @@ def psi_from_linear_start(
     # ψR = ψ − X₀, so the chain's relative error in R applies to ψ − X₀, not to all of ψ.
     c = math.factorial(ell - 1)
     remainder = combine([(1, value), (c, A.dense())], -c * sigma).norm()
+    # For a very stiff A that difference is mostly the rounding of ψ, which is counted below.
+    remainder = max(remainder - 4 * UNIT_ROUNDOFF * norm, min(remainder, c * sigma * inverse))
     below, top = (phi_error(journal.levels, scaling, prepared.norm, j) for j in (ell - 1, ell))
     size = matrices["residual"].norm()
     relative = c * (below + sigma * top) / size if size > _ROUNDING_LEVEL else 0.0

@@ -30,6 +30,7 @@ from psimpi.distributed.probes import two_norm
 
 _WEIGHTS = (1.0, 2.0, 0.5)  # the values of c to try; their reciprocals are exact
 _NEARLY_SINGULAR = 100.0  # a jump of ‖Q‖ by this factor makes another c worth a try
+_SAFETY = 2.0  # the estimate is in the 2-norm, and errors spread over more entries than ψ
 _NEGLIGIBLE = 2.0**-400  # beside a matrix's norm; such entries would only turn subnormal
 
 
@@ -148,4 +149,4 @@ def _error(
     everywhere, on_alive = two_norm([Y]), two_norm([Y, alive])
     rounding = UNIT_ROUNDOFF * (math.sqrt(len(levels)) + everywhere / norm * everywhere * size)
     drift = change * (two_norm([psi, alive]) / norm + on_alive / norm * on_alive * size) / 2
-    return float(np.square(journal.state.amplification or 1.0) * (rounding + drift))
+    return float(_SAFETY * np.square(journal.state.amplification or 1.0) * (rounding + drift))

@@ -43,12 +43,12 @@ def test_ranks_may_own_little_or_nothing(n, block, options):
     assert_array_equal(whole(A), a)
 
 
-def test_balancing_and_the_adjoint_start():
+def test_balancing_and_the_factored_start():
     d = np.array([1e-8, 1, 1e9])
     a = np.array([[-0.05, 4, 1], [-4, -0.05, 1], [0.5, 0, 1]]) * d[:, None] / d
     A = psimpi.DistMatrix.from_numpy(a, squarest(), 1)
     value, report = psimpi.psi(A, 1, report=True)
-    assert report.levels[-1].kind == "adjoint start"
+    assert report.levels[-1].kind == "factored start"
     assert relative_error(whole(value), long_psi(a, 1)) <= 1e-14
 
 

@@ -56,7 +56,7 @@ COMPLEX = 6 * ((1 + 1j) * gaussian(5) - 2 * np.eye(5))
 TURN = np.array([[0.6, 0.8], [-0.8, 0.6]])
 ROUTES = {
     "balanced": Route(
-        SWINGING * GRADES[:, None] / GRADES, double(ell=1), {"exponents", "adjoint", "phi"}
+        SWINGING * GRADES[:, None] / GRADES, double(ell=1), {"exponents", "factored start", "phi"}
     ),
     "paper, complex": Route(COMPLEX / 3, Task("psi", 1, "paper", 12), {"psi", "tangent"}),
     "complex": Route(COMPLEX, double(), {"seed", "doubling", "linear"}),
@@ -67,9 +67,15 @@ ROUTES = {
     "reordered": Route(shuffled(a1_dense(N)), double(), {"order", "rational start"}),
     "plain redo": Route(with_hump(a1_dense(N)), double(), {"shortcuts", "plain"}, 1e-11),
     "no shortcuts": Route(a2_dense(9), double(shortcuts=False, ell=3), {"phi3", "residual"}),
-    "growing": Route(np.array([[8.0, 1], [2, -20]]), double(), {"adjoint"}, 1e-10),
+    "growing": Route(np.array([[80.0, 1], [2, -20]]), double(), {"doubling of ratios"}, 1e-13),
+    "growing, double-double": Route(
+        TURN @ np.diag([42.0, -1.0]) @ TURN.T,
+        Task(precision="extended"),
+        {"doubling of ratios", "phi1_low"},
+        5e-16,
+    ),
     "two double-double passes": Route(
-        TURN @ np.diag([42.0, -1.0]) @ TURN.T, Task(ell=1), {"pass 2", "adjoint_low"}, 1e-10
+        2.0**54 * np.array([[-1, 3], [1, -3]]), Task("phi", 0), {"pass 2"}, 1e-9
     ),
     "phi": Route(a1_dense(N), double(function="phi"), {"phi2", "sparse seed"}, 1e-12),
     "phi, double-double": Route(
