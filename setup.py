@@ -7,7 +7,11 @@ setup(
         # Plain C that ctypes loads. Optional, so that an install without a compiler succeeds.
         Extension(
             "psimpi.backends._kernels",
-            ["psimpi/backends/_kernels.c", "psimpi/backends/_recurrence.c"],
+            [
+                "psimpi/backends/_kernels.c",
+                "psimpi/backends/_recurrence.c",
+                "psimpi/backends/_resolvents.c",
+            ],
             depends=["psimpi/backends/_vectors.h"],
             extra_compile_args=["-O3", "-pthread"],
             extra_link_args=["-pthread"],

@@ -10,7 +10,8 @@
 
 int psimpi_lanes(void) { return LANES; }
 
-/* Run Horner's rule, x <- C x + coefficient[k] e, for k from degree down to 0.
+/* Run Clenshaw's rule, x_k = C x_{k+1} - delta x_{k+2} + coefficient[k] e, for k from degree down to
+ * 0, with twice delta in the last step. For delta = 0 that is Horner's rule.
  *
  * Lane j of e is the unit vector units[j]. x and y hold n rows of LANES zeros on entry. Only
  * the rows within reach of the units are touched. The result is left in x.
@@ -18,9 +19,10 @@ int psimpi_lanes(void) { return LANES; }
 FOR_EACH_PROCESSOR
 void psimpi_horner(int32_t n, const int32_t *starts, const int32_t *columns, const double *values,
                    int32_t bandwidth, int32_t degree, const double *coefficients,
-                   const int32_t *units, double *x, double *y)
+                   const double *delta, const int32_t *units, double *x, double *y)
 {
     int64_t first = units[0], last = (int64_t)units[LANES - 1] + 1;
+    const unsigned saved = flush_subnormals();
     if (degree % 2) {
         double *swap = x;
         x = y;
@@ -30,13 +32,14 @@ void psimpi_horner(int32_t n, const int32_t *starts, const int32_t *columns, con
         for (int j = 0; j < LANES; j++)
             x[(int64_t)units[j] * LANES + j] += coefficients[k];
         if (k == 0)
-            return;
+            break;
         first = first > bandwidth ? first - bandwidth : 0;
         last = last + bandwidth < n ? last + bandwidth : n;
         const lanes *from = (const lanes *)x;
         lanes *to = (lanes *)y;
+        const double back = k == 1 ? -2 * *delta : -*delta;
         for (int64_t i = first; i < last; i++) {
-            lanes low = {0}, high = {0};
+            lanes low = back * to[2 * i], high = back * to[2 * i + 1];
             for (int32_t p = starts[i]; p < starts[i + 1]; p++) {
                 const lanes *row = from + 2 * (int64_t)columns[p];
                 low += values[p] * row[0];
@@ -49,4 +52,5 @@ void psimpi_horner(int32_t n, const int32_t *starts, const int32_t *columns, con
         x = y;
         y = swap;
     }
+    restore_subnormals(saved);
 }

@@ -24,7 +24,7 @@ from psimpi.dense.task import Level
 from psimpi.distributed.algebra import combine
 from psimpi.distributed.lowrank import compress
 from psimpi.distributed.matrix import DistMatrix
-from psimpi.distributed.resolvents import factored, resolvent_sums
+from psimpi.distributed.resolvents import Resolvents, factored
 
 # Accuracy.
 _PROOF_ROUNDING = 128 * UNIT_ROUNDOFF  # of G·v: twice the bound for a row of 64 entries
@@ -117,5 +117,7 @@ def _rational_start(
     roots -= T(roots) / T.deriv()(roots)
     residues = 1 / T.deriv()(roots)
     weights = [-(roots**ell) * residues, residues][: 1 + with_inverse]
-    fractions, *inverse = resolvent_sums(prepared.sparse, roots, weights, prepared.A)
+    fractions, *inverse = Resolvents(prepared.sparse, roots, prepared.A.grid).sums(
+        weights, prepared.A
+    )
     return combine([(1, fractions), (-c, prepared.A)], c * (ell - 1)), next(iter(inverse), None)

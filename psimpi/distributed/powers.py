@@ -18,8 +18,18 @@ def flop_cost() -> float:
     return 2.5 if kernels.library() else 15.0
 
 
-def polynomial(c: Sparse, coefficients: Array, like: DistMatrix) -> DistMatrix:
-    """Return Σ coefficients[k]·Cᵏ for real coefficients, in the layout of `like`. Collective."""
+def polynomial(
+    c: Sparse,
+    coefficients: Array,
+    like: DistMatrix,
+    delta: float = 0.0,
+    factor: Sparse | None = None,
+) -> DistMatrix:
+    """Return Σ coefficients[k]·Cᵏ for real coefficients, in the layout of `like`. Collective.
+
+    With `delta`, Cᵏ becomes the Chebyshev polynomial F_k, where F_{k+1} = C·F_k − δ·F_{k−1} and
+    F_2 = C² − 2δ. The sum is multiplied by the sparse `factor`, if there is one.
+    """
     # A complex matrix becomes a real one of twice the order, with real and imaginary parts
     # interleaved.
     width = 2 if like.dtype.kind == "c" else 1
@@ -39,27 +49,38 @@ def polynomial(c: Sparse, coefficients: Array, like: DistMatrix) -> DistMatrix:
         like.grid.meter.flops += 2.0 * part.nnz * degree * len(unit_rows)
         if kernels.library():
             map_strips = workers.map if threads > 1 else map
-            values = _horner_compiled(part, band, coefficients, unit_rows - first, map_strips)
+            values = _horner_compiled(
+                part, band, coefficients, delta, unit_rows - first, map_strips
+            )
         else:
-            values = _horner_scipy(part, coefficients, unit_rows - first)
-        return [(first // width, values[::2] + 1j * values[1::2] if width == 2 else values)]
+            values = _horner_scipy(part, coefficients, delta, unit_rows - first)
+        values = values[::2] + 1j * values[1::2] if width == 2 else values
+        if factor is None:
+            return [(first // width, values)]
+        return [(0, factor[:, first // width : last // width] @ values)]
 
     with ThreadPoolExecutor(threads) as workers:
         return from_columns(like, 1, columns)[0]
 
 
-def _horner_scipy(c: Sparse, coefficients: Array, unit_rows: Array) -> Array:
+def _horner_scipy(c: Sparse, coefficients: Array, delta: float, unit_rows: Array) -> Array:
     x: Array = np.zeros((c.shape[0], len(unit_rows)))
     ones = unit_rows, np.arange(len(unit_rows))
     x[ones] = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        x = c @ x
-        x[ones] += coefficient
+    before = 0 * x
+    for k in reversed(range(len(coefficients) - 1)):
+        before, x = x, c @ x - (1 + (k == 0)) * delta * before if delta else c @ x
+        x[ones] += coefficients[k]
     return x
 
 
 def _horner_compiled(
-    c: Sparse, band: int, coefficients: Array, unit_rows: Array, map_strips: Callable[..., Any]
+    c: Sparse,
+    band: int,
+    coefficients: Array,
+    delta: float,
+    unit_rows: Array,
+    map_strips: Callable[..., Any],
 ) -> Array:
     lanes, n = kernels.call("lanes"), c.shape[0]
     starts, columns = (np.ascontiguousarray(k, np.int32) for k in (c.indptr, c.indices))
@@ -72,7 +93,7 @@ def _horner_compiled(
         buffer = np.zeros((2 * n + 1) * lanes)
         offset = -buffer.ctypes.data // buffer.itemsize % lanes
         x, y = buffer[offset : offset + 2 * n * lanes].reshape(2, n, lanes)
-        series = len(coefficients) - 1, coefficients
+        series = len(coefficients) - 1, coefficients, np.array([delta], float)
         kernels.call("horner", n, starts, columns, values, band, *series, padded[start:], x, y)
         result[:, start : start + lanes] = x
 

@@ -1,18 +1,25 @@
 """Sums of shifted inverses of a sparse matrix, from sparse LU factors that every rank makes."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from psimpi.array_types import Array, Sparse
+from psimpi.array_types import UNIT_ROUNDOFF, Array, Sparse
+from psimpi.backends import kernels
+from psimpi.backends.mpi import unlimited
+from psimpi.backends.recurrence import LANES, aligned_rows
 from psimpi.backends.superlu import lu_factors
+from psimpi.distributed.grid import Grid
 from psimpi.distributed.matrix import DistMatrix
-from psimpi.distributed.probes import probes
+from psimpi.distributed.probes import gaussian, probes
 from psimpi.distributed.sparse import bandwidth, from_columns
+from psimpi.errors import SingularError
 
 _SMALL_FACTORS = 1 << 21  # factors with this many entries fit on any rank
+_U_VALUES = 7  # their place among the kernel's arrays
 
 
 def factors_fit(a: Sparse, ranks: int) -> bool:
@@ -46,27 +53,78 @@ def inverse_norm(a: Sparse) -> float:
     return largest
 
 
-def resolvent_sums(
-    a: Sparse, poles: Array, weights: Sequence[Array], like: DistMatrix
-) -> list[DistMatrix]:
-    """Return Σ_i w_i·(A − poles_i·I)⁻¹ for each w in `weights`. Collective.
+class Resolvents:
+    """The LU factors of A − pole·I for some poles, on every rank. All methods are collective.
 
-    Complex poles come in conjugate pairs, with conjugate weights, and none is an eigenvalue.
+    Complex poles come in conjugate pairs. A pole that is an eigenvalue raises SingularError.
     """
-    real = like.dtype.kind != "c"
-    used = [i for i, pole in enumerate(poles) if pole.imag >= 0 or not real]
-    factors = [factored(a, complex(poles[i])) for i in used]
 
-    def columns(indices: Array) -> list[tuple[int, Array]]:
-        units = np.zeros((a.shape[0], len(indices)), order="F")
+    def __init__(self, a: Sparse, poles: Array, grid: Grid) -> None:
+        self._a, self._poles, self._grid = a, np.asarray(poles, complex), grid
+        self._is_real = a.dtype.kind != "c"
+        self._used = [
+            i for i, pole in enumerate(self._poles) if pole.imag >= 0 or not self._is_real
+        ]
+        self._is_compiled = self._is_real and kernels.library() is not None
+        # The kernel's arrays can be sent, so then each rank factors only its share.
+        mine = self._used[grid.rank :: grid.size] if self._is_compiled else self._used
+        self._factors = {i: factored(a, complex(self._poles[i])) for i in mine}
+        if grid.max(None in self._factors.values()):
+            raise SingularError("a pole is an eigenvalue")
+
+    def sums(self, weights: Sequence[Array], like: DistMatrix) -> list[DistMatrix]:
+        """Return Σ_i w_i·(A − poles_i·I)⁻¹ for each w. Conjugate poles have conjugate weights."""
+        n, table = self._a.shape[0], np.array(weights, complex)
+        if self._is_real:
+            table *= np.where(self._poles.imag > 0, 2, 1)
+        if not self._is_compiled:
+            return from_columns(like, len(table), partial(self._by_superlu, table))
+        mine = {i: _kernel_arrays(lu) for i, lu in self._factors.items()}
+        parts = unlimited(self._grid.comm).allgather(mine)
+        factors = sorted((i, arrays) for part in parts for i, arrays in part.items())
+        entries = sum(len(arrays[_U_VALUES]) + n for _, arrays in factors)
+        scratch = aligned_rows(1, 2 * LANES * n), np.empty(n, np.uint8)
+
+        def columns(indices: Array) -> list[tuple[int, Array]]:
+            units = np.pad(indices, (0, -len(indices) % LANES), mode="edge").astype(np.int32)
+            sums = aligned_rows(1, len(table) * n * len(units)).reshape(len(table), n, -1)
+            for i, arrays in factors:
+                terms = len(table), table[:, i].copy(), sums
+                kernels.call("resolvent", n, *arrays, len(units), units, *terms, *scratch)
+            self._grid.meter.flops += 8.0 * entries * len(indices)
+            return [(0, total[:, : len(indices)]) for total in sums]
+
+        return from_columns(like, len(table), columns)
+
+    def rounding(self, weights: Array) -> float:
+        """Estimate the error of a sum. A solve moves A by its rounding, between two resolvents."""
+        norm, squares = float(abs(self._a).sum(axis=1).max()), 0.0
+        for i in self._used[self._grid.rank :: self._grid.size]:
+            lu, pole = self._factors[i], self._poles[i]
+            v, size = gaussian(self._a.shape[0], 1)[:, 0], 0.0
+            for transpose in "NHNH":
+                v = lu.solve(v / np.linalg.norm(v), trans=transpose)
+                size = float(np.linalg.norm(v))
+            squares += (abs(weights[i]) * size * (1 + size * (norm + abs(pole)) / 2)) ** 2
+        return UNIT_ROUNDOFF * float(np.sqrt(self._grid.total(squares)))
+
+    def _by_superlu(self, table: Array, indices: Array) -> list[tuple[int, Array]]:
+        units = np.zeros((self._a.shape[0], len(indices)), order="F")
         units[indices, np.arange(len(indices))] = 1
-        sums = [np.zeros(units.shape, like.dtype, order="F") for _ in weights]
-        for i, lu in zip(used, factors, strict=True):
+        sums = [np.zeros(units.shape, self._a.dtype, order="F") for _ in table]
+        for i, lu in self._factors.items():
             solved = lu.solve(units)
-            like.grid.meter.flops += 2.0 * lu.nnz * len(indices) * (solved.itemsize / 8) ** 2
-            for total, w in zip(sums, weights, strict=True):
-                term = (w[i] if poles[i].imag else w[i].real) * solved
-                total[...] += 2 * term.real if real and poles[i].imag else term
+            self._grid.meter.flops += 2.0 * lu.nnz * len(indices) * (solved.itemsize / 8) ** 2
+            for total, w in zip(sums, table[:, i], strict=True):
+                total[...] += (w * solved).real if self._is_real else w * solved
         return [(0, total) for total in sums]
 
-    return from_columns(like, len(weights), columns)
+
+def _kernel_arrays(lu: Any) -> list[Array]:
+    """Return the factors in the order and the types of psimpi_resolvent's arguments."""
+    arrays = [lu.perm_r.astype(np.int32), lu.perm_c.astype(np.int32)]
+    upper = lu.U
+    for part in (sparse.tril(lu.L, -1, "csc"), sparse.triu(upper, 1, "csr")):
+        arrays += [part.indptr.astype(np.int32), part.indices.astype(np.int32)]
+        arrays.append(part.data.astype(complex))
+    return [*arrays, (1 / upper.diagonal()).astype(complex)]

@@ -38,6 +38,12 @@ def abs_sums(a: DistMatrix | Sparse, axis: int) -> Array:
     return a.abs_sums(axis) if isinstance(a, DistMatrix) else np.asarray(abs(a).sum(axis=axis))
 
 
+def add_sparse(matrix: DistMatrix, a: Sparse) -> None:
+    """Add a sparse matrix that every rank holds, in place."""
+    mine = sparse.csr_array(a)[matrix.rows][:, matrix.cols].tocoo()
+    matrix.local[mine.row, mine.col] += mine.data
+
+
 def bandwidth(a: Sparse) -> int:
     """Return the largest distance of an entry from the diagonal."""
     entries = a.tocoo()

@@ -6,6 +6,11 @@ from psimpi.dense.task import Snapshot, Task, Watcher
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.operators.operator import Operator
 from psimpi.planning.route import Answer, MatrixRoute, cheapest_first
+from psimpi.planning.routes.by_columns import (
+    ChebyshevMatrixRoute,
+    PartialFractionsRoute,
+    PolesMatrixRoute,
+)
 from psimpi.planning.routes.chain import ChainRoute
 from psimpi.planning.routes.paper import PaperRoute
 from psimpi.planning.routes.rational_start import RationalStartRoute
@@ -15,6 +20,9 @@ ROUTES: tuple[MatrixRoute, ...] = (
     PaperRoute(),
     ChainRoute(),
     RationalStartRoute(),
+    PartialFractionsRoute(),
+    ChebyshevMatrixRoute(),
+    PolesMatrixRoute(),
 )
 
 

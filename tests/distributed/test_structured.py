@@ -14,7 +14,7 @@ from psimpi.distributed import powers
 from psimpi.distributed.algebra import I
 from psimpi.distributed.extended import Extended
 from psimpi.distributed.lowrank import compress
-from psimpi.distributed.resolvents import inverse_norm, resolvent_sums
+from psimpi.distributed.resolvents import Resolvents, inverse_norm
 from psimpi.distributed.sparse import replicated_sparse
 
 pytestmark = pytest.mark.mpi
@@ -51,7 +51,7 @@ def test_resolvents_sum_to_the_inverse_of_a_polynomial(kind):
     poles = np.array([1j, -1j, 2])  # of (z² + 1)(z − 2)
     weights = 1 / (3 * poles**2 - 4 * poles + 1)
     A = DistMatrix.from_numpy(a, grids()[-1], 4)
-    (found,) = resolvent_sums(scipy.sparse.csr_array(a), poles, [weights], A)
+    (found,) = Resolvents(scipy.sparse.csr_array(a), poles, A.grid).sums([weights], A)
     assert_allclose(
         whole(found) @ (a @ a + np.eye(30)) @ (a - 2 * np.eye(30)), np.eye(30), 0, 1e-11
     )

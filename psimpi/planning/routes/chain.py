@@ -14,12 +14,17 @@ from psimpi.planning.route import Answer, Cost, MatrixRoute
 from psimpi.planning.routes import dense_run
 
 _SERIES_PRODUCTS = 7  # of a typical dense seed, of degree 20
+_LEAST_ENTRY_SECONDS = 2e-7
 
 
 class ChainRoute(MatrixRoute):
     """φ_0..φ_ℓ doubled up to A, and ψ_ℓ from the linear start. It serves every matrix."""
 
     name = "chain"
+
+    def least_seconds(self, operator: Operator, wanted: Task) -> float:
+        """Its passes over memory alone take this long, for a matrix of any size."""
+        return _LEAST_ENTRY_SECONDS * operator.n**2 / operator.ranks
 
     def applies(self, operator: Operator, wanted: Task) -> bool:
         """Say whether the choice of a method is left to us."""

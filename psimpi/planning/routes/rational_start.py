@@ -25,6 +25,7 @@ from psimpi.planning.routes.chain import ChainRoute
 _MOST_ELL = 6  # beyond this the partial fractions of the start cancel
 
 # Speed and memory.
+_LEAST_ENTRY_SECONDS = 6e-8
 _STIFF = 2.0**10  # below this norm few modes decay, so exp cannot have small rank
 _LOW_RANK_SHARE = 1 / 32  # of the modes; so few slow ones always give low-rank levels
 # (1 − z/160)⁻⁴ is at least 0.4 wherever exp(z) is above rounding, and falls quickly beyond.
@@ -36,6 +37,10 @@ class RationalStartRoute(MatrixRoute):
     """ψ_ℓ from the start −A^ℓ·T(A)⁻¹, whose residual has small rank or vanishes."""
 
     name = "rational start"
+
+    def least_seconds(self, operator: Operator, wanted: Task) -> float:
+        """Its solves and its passes over memory alone take this long."""
+        return _LEAST_ENTRY_SECONDS * operator.n**2 / operator.ranks
 
     def applies(self, operator: Operator, wanted: Task) -> bool:
         """Say whether A is sparse, well scaled and stiff, with small factors and a small inverse.
