@@ -67,11 +67,11 @@ def chebyshev(ell: int, interval: Interval, spread: float) -> Expansion | None:
         noise = 2 * UNIT_ROUNDOFF * np.abs(values).max() / math.sqrt(count)
         sizes = np.where(np.abs(series) > 4 * noise, np.abs(series), 0)
         tails = 2 * scale * np.cumsum(sizes[::-1])[::-1]
-        length = max(np.count_nonzero(tails > tolerance), 2)
+        length = max(int(np.count_nonzero(tails > tolerance)), 2)
         if length < 0.4 * count:
             # Errors in the recurrence are largest at the ends, where they grow like k².
             rounding = UNIT_ROUNDOFF * scale * (sizes @ (1 + np.arange(len(sizes)) ** 2))
-            error = spread * (tolerance + rounding / 2)
+            error = float(spread * (tolerance + rounding / 2))
             return Expansion(f.line, error, ellipse, series[:length], interval.has_null)
         count *= 2
     return None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,11 +10,17 @@ from psimpi.dense.newton import Inverse, newton_schulz
 from psimpi.dense.newton_rules import MixedPrecision, StoppingRule, VariableOrder
 from psimpi.dense.prepared import PreparedMatrix
 from psimpi.distributed.algebra import I, M, combine
+from psimpi.distributed.lu import LU
 from psimpi.distributed.matrix import DistMatrix
-from psimpi.distributed.probes import probes
+from psimpi.distributed.probes import PowerNorms, probes
 from psimpi.distributed.shifted import Shifted
+from psimpi.distributed.summa import occupancy
+from psimpi.errors import SingularError
 
 # Speed.
+_FEW_STEPS = -120.0  # log₂‖R⁹‖ below which two products, one in single precision, do as well
+_MOSTLY_DENSE = 0.5  # the share of R's tiles in use; products skip the others, and LU does not
+_LU_FROM_ORDER = 384
 _LONGEST_ORDER = 9  # of a Newton–Schulz step; the start is chosen to suit that step
 # The linear start's residual has its spectrum in [−1/4, 1/4] on the negative axis. Ties go to 0.
 _CENTRES = np.array(sorted(range(-16, 17), key=abs)) / 64
@@ -30,6 +36,8 @@ def invert_near_identity(
     steps, stop = VariableOrder(prepared.residual_tolerance), StoppingRule(prepared.unit)
     if not isinstance(R, DistMatrix):
         return newton_schulz(I - R, start or 0 * R + I, steps, stop, watch)
+    if prepared.may_factor and start is None and (factored := _by_factors(R)) is not None:
+        return cast("Inverse[M]", factored)
     centre, size = _centre(R)
     if prepared.shortcuts and prepared.spread == 1:
         steps = MixedPrecision(steps.tolerance, iterate_norm=size)
@@ -41,6 +49,22 @@ def invert_near_identity(
 
     found = newton_schulz(Shifted(-1, R), X, steps, stop, lambda X: watch(negated(X)))
     return Inverse(negated(found.value), found.residuals, found.updates, found.noise)
+
+
+def _by_factors(R: DistMatrix) -> Inverse[DistMatrix] | None:
+    """Return I + (I − R)⁻¹·R by LU, unless R is small or banded, or does not contract."""
+    norm = R.norm()
+    if not _FEW_STEPS < PowerNorms.of(R, norm)[_LONGEST_ORDER] < 0:
+        return None
+    if R.shape[0] < _LU_FROM_ORDER or occupancy(R).mean() < _MOSTLY_DENSE:
+        return None
+    try:
+        rest = LU(I - R).solve(R)
+    except SingularError:
+        return None
+    update = rest.norm()
+    rest.local[rest.on_diagonal()] += 1
+    return Inverse(rest, (norm,), (update,), 0.0)
 
 
 def _centre(R: DistMatrix) -> tuple[float, float]:

@@ -53,6 +53,7 @@ class PreparedMatrix:
     frame: Structure
     shortcuts: bool
     unit: float = UNIT_ROUNDOFF
+    may_factor: bool = False  # whether an LU solve may stand in for Newton–Schulz
 
     @property
     def spread(self) -> float:

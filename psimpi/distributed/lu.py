@@ -14,6 +14,7 @@ from psimpi.array_types import Array
 from psimpi.backends.blas import accumulate
 from psimpi.backends.mpi import add_up
 from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.probes import gaussian
 from psimpi.distributed.redistribute import permuted_rows
 from psimpi.errors import SingularError
 
@@ -43,9 +44,17 @@ class LU:
             self._substitute(x, span, corner, slice(0, span.start), lower=False)
         return x
 
-    def inverse(self) -> DistMatrix:
-        """Return matrix⁻¹."""
-        return self.solve(self._lu.combination([(0, self._lu)], 1))
+    def inverse_norm(self) -> float:
+        """Estimate ‖matrix⁻¹‖₂ from below, by three steps of inverse iteration."""
+        lu, n, largest = self._lu, self._lu.shape[0], 0.0
+        x = DistMatrix.zeros((n, 1), lu.dtype, lu.grid, lu.block)
+        x.local[...] = gaussian(n, 1)[x.rows][:, x.cols]
+        for _ in range(3):
+            x = self.solve(x / x.norm("fro"))
+            largest = max(largest, x.norm("fro"))
+            if not 0 < largest < math.inf:
+                return math.inf
+        return largest
 
     def _eliminate(self, span: slice, root: int) -> None:
         a, n, width = self._lu, self._lu.shape[0], span.stop - span.start

@@ -12,6 +12,7 @@ from psimpi.planning.routes.by_columns import (
     PolesMatrixRoute,
 )
 from psimpi.planning.routes.chain import ChainRoute
+from psimpi.planning.routes.factored import ChainWithLuRoute, QuotientRoute
 from psimpi.planning.routes.paper import PaperRoute
 from psimpi.planning.routes.rational_start import RationalStartRoute
 from psimpi.system.memory import require_room
@@ -19,6 +20,8 @@ from psimpi.system.memory import require_room
 ROUTES: tuple[MatrixRoute, ...] = (
     PaperRoute(),
     ChainRoute(),
+    ChainWithLuRoute(),
+    QuotientRoute(),
     RationalStartRoute(),
     PartialFractionsRoute(),
     ChebyshevMatrixRoute(),

@@ -1,6 +1,7 @@
 """The general route: a Taylor seed, the squaring chain and, for ψ, one inversion."""
 
 import math
+from functools import partial
 
 from psimpi.dense.estimate import Approximation
 from psimpi.dense.footprint import matrices_held
@@ -52,10 +53,11 @@ class ChainRoute(MatrixRoute):
         self, operator: Operator, wanted: Task, watch: Watcher | None, resume: Snapshot | None
     ) -> Answer[DistMatrix]:
         """Compute the function, and refine it if the estimate asks for that."""
-
-        def first_pass(prepared: PreparedMatrix, task: Task, journal: Journal) -> Approximation:
-            plan = dense_run.sparse_plan(operator, task, task.ell)
-            return chain_pass(prepared, task, journal, plan)
-
-        method = dense_run.with_refinements(operator, first_pass)
+        method = dense_run.with_refinements(operator, partial(self.first_pass, operator))
         return dense_run.run_method(operator, wanted, method, Journal(self.name, watch, resume))
+
+    def first_pass(
+        self, operator: Operator, prepared: PreparedMatrix, task: Task, journal: Journal
+    ) -> Approximation:
+        """Run the chain with shortcuts, by the plan that the cost was made from."""
+        return chain_pass(prepared, task, journal, dense_run.sparse_plan(operator, task, task.ell))

@@ -19,6 +19,7 @@ from psimpi.planning.route import FLOPS_PER_SECOND, Answer, Cost
 from psimpi.system.memory import require_room
 
 NEWTON_PRODUCTS = 6  # of a typical inversion of I − R, with the product that gives ψ
+_LU_ROWS_A_RANK = 384  # with fewer, the ranks mostly wait for the one that factors a panel
 TYPICAL_SCALING = 10  # doublings, where a dry run does not know the norm
 
 
@@ -50,6 +51,12 @@ def may_extend(A: DistMatrix, task: Task) -> bool:
     except InputError:
         return False
     return True
+
+
+def suits_lu(operator: Operator, task: Task) -> bool:
+    """Say whether ψ is wanted, and an LU solve would beat a few products."""
+    inverts = task.method == "auto" and task.function == "psi" and takes_shortcuts(task, operator.n)
+    return inverts and operator.n >= _LU_ROWS_A_RANK * max(operator.ranks, 2)
 
 
 def structure_for(operator: Operator, task: Task) -> Structure:

@@ -96,6 +96,7 @@ class RationalStartRoute(MatrixRoute):
         def first_pass(prepared: PreparedMatrix, task: Task, journal: Journal) -> Approximation:
             plan, vanishes = dense_run.sparse_plan(operator, task, 0), _exp_vanishes(operator, task)
             assert plan is not None
+            prepared = replace(prepared, may_factor=dense_run.suits_lu(operator, task))
             return rational_pass(prepared, task, journal, plan, exp_vanishes=vanishes)
 
         method = dense_run.with_refinements(operator, first_pass)
