@@ -1,6 +1,7 @@
 """Our C kernels. They are optional, and loaded by ctypes, which releases the GIL while they run."""
 
 import ctypes
+from collections.abc import Iterable
 from functools import cache
 from importlib.util import find_spec
 from typing import Any
@@ -17,7 +18,9 @@ def library() -> ctypes.CDLL | None:
 
 def call(name: str, *arguments: Any) -> Any:
     """Call the kernel psimpi_`name`. Contiguous arrays go as pointers, integers as int32."""
-    converted = (
-        ctypes.c_void_p(x.ctypes.data) if isinstance(x, np.ndarray) else x for x in arguments
-    )
-    return getattr(library(), f"psimpi_{name}")(*converted)
+    return getattr(library(), f"psimpi_{name}")(*pointers(arguments))
+
+
+def pointers(arguments: Iterable[Any]) -> list[Any]:
+    """Convert arguments once for many calls. The arrays must outlive the result."""
+    return [ctypes.c_void_p(x.ctypes.data) if isinstance(x, np.ndarray) else x for x in arguments]

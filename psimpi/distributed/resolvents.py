@@ -84,13 +84,14 @@ class Resolvents:
         factors = sorted((i, arrays) for part in parts for i, arrays in part.items())
         entries = sum(len(arrays[_U_VALUES]) + n for _, arrays in factors)
         scratch = aligned_rows(1, 2 * LANES * n), np.empty(n, np.uint8)
+        calls = [(kernels.pointers(arrays), table[:, i].copy()) for i, arrays in factors]
 
         def columns(indices: Array) -> list[tuple[int, Array]]:
             units = np.pad(indices, (0, -len(indices) % LANES), mode="edge").astype(np.int32)
             sums = aligned_rows(1, len(table) * n * len(units)).reshape(len(table), n, -1)
-            for i, arrays in factors:
-                terms = len(table), table[:, i].copy(), sums
-                kernels.call("resolvent", n, *arrays, len(units), units, *terms, *scratch)
+            width, at, *rest = kernels.pointers([len(units), units, sums, *scratch])
+            for arrays, w in calls:
+                kernels.call("resolvent", n, *arrays, width, at, len(table), w, *rest)
             self._grid.meter.flops += 8.0 * entries * len(indices)
             return [(0, total[:, : len(indices)]) for total in sums]
 

@@ -40,8 +40,8 @@ _MOST_ELL = 6  # beyond this ψ's remainder is far larger than ψ(0), and its se
 # Speed, in seconds of a typical core, and memory.
 _FROM_ORDER = 400  # below this, finding an expansion takes as long as the chain
 _PASSES = 1.5e-8  # for each entry of the result, to store and to measure it
-_PRODUCT_ENTRY = 1e-10  # for each entry of the matrix, column and degree
-_SOLVE_ENTRY = 1e-10  # for each entry of complex factors, and column
+_PRODUCT_ENTRY = 9e-11  # for each entry of the matrix, column and degree
+_SOLVE_ENTRY = 7e-11  # for each entry of complex factors, and column
 _SOLVE_ROW = 1.2e-9
 _TYPICAL_POLES = 7
 _FACTOR_BYTES, _FACTOR_SHARE, _SMALL_FACTORS = 20, 4, 48e6  # an entry; matrices a rank; bytes
