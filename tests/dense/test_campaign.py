@@ -1,0 +1,50 @@
+"""Slices of the dense campaign, and the references that it trusts."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+from campaign_dense import Outcome, error_of, judge, passes, summary
+from dense_answers import hadamard_similar, pole, small_answer, touches_pole, tridiagonal_answer
+from dense_cases import make_case
+from references import long_phi, long_psi
+
+
+@pytest.mark.parametrize("count", [20, pytest.param(300, marks=pytest.mark.slow)])
+def test_a_slice_of_the_campaign_passes(count):
+    outcomes = [judge(make_case(number)) for number in range(count)]
+    assert passes(outcomes), summary(outcomes)
+
+
+@pytest.mark.parametrize("turn", [1, 1 + 0.5j])
+@pytest.mark.parametrize(("function", "doubling"), [("phi", long_phi), ("psi", long_psi)])
+def test_references_agree_with_doubling(function, doubling, turn):
+    a = turn * (30 * np.eye(4, k=1) + 30 * np.eye(4, k=-1) + 5 * np.eye(4))
+    assert error_of(tridiagonal_answer(function, a, 2), doubling(a, 2)) < 2e-16
+    a[0, 3] = 70
+    answer = small_answer(function, a, 2)
+    assert error_of(answer, doubling(a, 2)) < 2e-16
+    H = scipy.linalg.hadamard(4)
+    assert error_of(hadamard_similar(answer), doubling(H @ a @ H / 4, 2)) < 2e-16
+
+
+@pytest.mark.parametrize("ell", range(1, 9))
+def test_poles_are_found_to_rounding(ell):
+    for k in range(1, 6):
+        assert touches_pole(np.array([pole(ell, k)]), ell)
+        assert not touches_pole(np.array([pole(ell, k) + 1e-10]), ell)
+
+
+@pytest.mark.parametrize(
+    ("found", "verdicts"),
+    [
+        ({"error": 1e-15, "estimate": 1e-14}, []),
+        ({"error": 1e-6, "estimate": 1e-9}, ["wrong in silence", "estimate too low"]),
+        ({"error": 1e-15, "estimate": 1, "warned": True}, ["estimate too high", "false alarm"]),
+        ({"refusal": "overflows"}, ["refused falsely"]),
+    ],
+)
+def test_any_fault_fails_a_campaign_of_one(found, verdicts):
+    outcome = Outcome(0, "mixed", "", **found)
+    assert outcome.verdicts == verdicts
+    assert passes([outcome]) == (not verdicts)
