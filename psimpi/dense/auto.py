@@ -105,7 +105,8 @@ def _in_double_double(
             raise _pole(task) if task.function == "psi" else _too_sensitive(task)
         if gap < _NO_DIGIT:
             remaining = gap if second else gap * _CERTAIN_GAIN
-            return value, UNIT_ROUNDOFF + sensitivity + noise + remaining
+            journal.sensitivity = sensitivity
+            return value, UNIT_ROUNDOFF + noise + remaining
         journal.earlier = value
         journal.begin_pass(extended=2)
 

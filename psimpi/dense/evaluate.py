@@ -59,6 +59,12 @@ def evaluate(
     extended = bool(journal.state.extended)
     error = min(error, _LARGEST_ESTIMATE)
     warnings = (_warning(name, error, task, extended=extended),) if error > WARN_ABOVE else ()
+    if not warnings and journal.sensitivity > WARN_ABOVE:
+        sentence = (
+            f"{name} is right for A as it is stored, but an eigenvalue is so near a pole that the "
+            f"last digit of A changes it by a relative {journal.sensitivity:.1e}."
+        )
+        warnings = (sentence,)
     return value, Outcome(
         scaling=journal.state.scaling,
         products=grid.total(grid.meter.flops - flops) / (2.0 * n**3),

@@ -96,6 +96,7 @@ class Journal:
         self.state = State.from_notes(resume.notes) if resume else State(route)
         self.earlier = self._saved.pop("earlier", None)
         self.total = 1
+        self.sensitivity = 0.0  # of the result to rounding A, where a pole makes that large
 
     @property
     def levels(self) -> list[Level]:

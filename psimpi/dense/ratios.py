@@ -101,8 +101,13 @@ def psi_from_ratios(
     # The last level is left undivided. P_ℓ is tiny on the growing modes, so its errors there must
     # meet a factor H on both sides: ψ = H·P_ℓ⁻¹·H, where H² is the last Q.
     H, P = ratios.parts[0], ratios.next_numerator(ell) + NEAR_UNDERFLOW * I
+    # Near a pole the terms of P_ℓ cancel, and its rounding goes by their size.
+    terms = [two_norm([H.dense(), part.dense()]) for part in ratios.parts[1:]]
+    size = (
+        two_norm([P.dense()])
+        + sum(x / math.factorial(k) for k, x in enumerate(terms[::-1])) / 2**ell
+    )
     ratios.parts.clear()
-    size = two_norm([P.dense()])
     Y = divider(P, prepared.unit)(H)
     del P
     psi = (H @ Y).dense()
@@ -135,7 +140,7 @@ def _error(
     prepared: PreparedMatrix,
     journal: Journal,
 ) -> float:
-    """Return the relative error, given ‖P_ℓ‖ and Y = P_ℓ⁻¹·H. Collective.
+    """Return the relative error, given the size of P_ℓ and Y = P_ℓ⁻¹·H. Collective.
 
     An error in P_ℓ is multiplied by Y on both sides. On the modes that have not decayed, which
     I − H picks out, the rounding of the early levels has also grown to that of a change in A.
