@@ -1,122 +1,122 @@
-"""Time ψ₂ on all cores, ours as MPI ranks and each peer as BLAS threads, and print a table."""
+"""Time ψ₂ by class, ours as MPI ranks and the best peer as BLAS threads, and print a table."""
 
 import argparse
 import json
-import statistics
 import tempfile
+import timeit
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import scipy.linalg
+from scipy import sparse
 
 import children
+import psimpi
+import references
 import workloads
 from long_action import psi_action
 from references import Array, a1_psi2, relative_error
 
-QUICK, ACCURATE, EIGH, PAPER = "SciPy quick", "SciPy accurate", "eigh_tridiagonal", "paper, full"
-OURS = {"psimpi": [], PAPER: ["method=paper", "shortcuts=false"]}
-# The slow peers run at a smaller n, with ours beside them.
+QUICK, EIGH, TRIDIAGONAL = "SciPy quick", "eigh", "eigh_tridiagonal"
 WORK = [
-    ("A1", 4096, [QUICK, EIGH]),
-    ("A2", 4096, [QUICK]),
-    ("A2-small", 4096, [QUICK]),
-    ("A2-shuffled", 4096, [QUICK]),
-    ("dense", 2048, [QUICK, ACCURATE]),
-    ("orsirr_1.mtx", 1030, [QUICK, ACCURATE, PAPER]),
-    ("A1", 2048, [PAPER]),
-    ("A1", 784, [ACCURATE]),
-    *[(name, 784, [ACCURATE, PAPER]) for name in ("A2", "A2-small", "A2-shuffled")],
-    ("dense", 784, [PAPER]),
-    *[("dense", n, [ACCURATE]) for n in (200, 50)],
+    *[(name, 2500, (0.01, 1, 100), EIGH) for name in ("2-D", "Neumann", "elements", "graph")],
+    ("3-D", 2744, (0.01, 1, 100), EIGH),
+    ("A1", 2500, (0.01, 0.1, 1), TRIDIAGONAL),
+    ("A2", 2500, (0.01, 0.04, 0.1, 1), QUICK),
+    ("symmetric", 2048, (1,), EIGH),
+    ("dense", 2048, (1,), QUICK),
+    ("dense-slow", 2048, (1,), QUICK),
+    ("orsirr_1.mtx", 1030, (1,), QUICK),
 ]
+LONGEST_SERIES = 3e4  # the norm up to which the long double reference takes a few seconds
 
 
-@dataclass(frozen=True)
-class Run:
-    """One timed run. `bytes` adds up the peaks of all its processes."""
-
-    seconds: float
-    bytes: float
-    products: float | None
-
-
-def run(contender: str, folder: Path) -> Run:
-    """Run on folder/a.npy, and leave folder/result.npy."""
-    source = folder / "a.npy"
-    if contender in OURS:
-        report = children.program(children.CORES, folder, f"matrix.file={source}", *OURS[contender])
-        memory = report["peak_bytes_per_rank"] * report["ranks"]
-        return Run(report["seconds"]["compute"], memory, report["products"])
-    printed = children.python(children.HERE / "peers.py", contender, source, folder / "result.npy")
-    return Run(**json.loads(printed), products=None)
-
-
-def judge(name: str, a: Array, approximation: Array) -> Callable[[Array], float]:
-    """Return the error measure: in the ∞-norm for 𝒜₁, and on a random vector for the others."""
-    if name == "A1":
+def judge(name: str, scale: float, a: Array, ours: Array) -> Callable[[Array], float] | None:
+    """Return the error measure against an independent reference, where there is one."""
+    if name == "A1" and scale == 1:
         exact = a1_psi2(len(a))
         return lambda x: relative_error(x, exact)
+    is_sparse = np.count_nonzero(a) < a.size / 10
+    if -a.diagonal().min() > (LONGEST_SERIES if is_sparse else 100):
+        return None
     v = np.random.default_rng(2).standard_normal((len(a), 1))
-    image = psi_action(a, 2, approximation, v)
+    image = psi_action(sparse.csr_array(a) if is_sparse else a, 2, ours, v)
     return lambda x: relative_error(x @ v, image)
 
 
-def compare(name: str, a: Array, peers: list[str], rounds: int, patience: float) -> None:
-    """Print a row for ours and for each peer, from rounds in which they take turns."""
-    runs: dict[str, list[Run]] = {contender: [] for contender in ["psimpi", *peers]}
-    errors = {}
+def compare(name: str, scale: float, a: Array, peer: str, rounds: int) -> None:
+    """Print a row, from the best of some rounds in which the two take turns."""
+    ours, theirs = [], []
     with tempfile.TemporaryDirectory() as directory:
         folder = Path(directory)
-        np.save(folder / "a.npy", a)
-        for turn in range(rounds):
-            for contender, done in runs.items():
-                if turn and done[0].seconds > patience:
-                    continue
-                done.append(run(contender, folder))
-                if turn == 0:
-                    result = np.load(folder / "result.npy")
-                    if contender == "psimpi":
-                        error_of = judge(name, a, result)
-                    errors[contender] = error_of(result)
-    times = {who: statistics.median(r.seconds for r in done) for who, done in runs.items()}
-    for who, done in runs.items():
-        ours, products = who == "psimpi", done[0].products
-        cells = [
-            f"{name}, {len(a)}" if ours else "",
-            who,
-            f"{times[who]:.3g} ({len(done)})",
-            "" if ours else f"{times[who] / times['psimpi']:.2f}",
-            "" if products is None else f"{products:.2f}",
-            f"{max(r.bytes for r in done) / 1e6:.0f}",
-            f"{errors[who]:.0e}",
-        ]
-        print(f"| {' | '.join(cells)} |", flush=True)
+        source, target = folder / "a.npy", folder / "peer.npy"
+        np.save(source, a)
+        masses = ["elements"] * (name == "elements")
+        for _ in range(rounds):
+            report = children.program(children.CORES, folder, f"matrix.file={source}")
+            ours.append(report["seconds"]["compute"])
+            printed = children.python(children.HERE / "peers.py", peer, source, target, *masses)
+            theirs.append(json.loads(printed)["seconds"])
+        x, y = np.load(folder / "result.npy"), np.load(target)
+    error = judge(name, scale, a, x)
+    cells = [f"{name}, {len(a)}", f"{scale:g}", report["route"], f"{min(ours):.2f}", peer]
+    cells += [f"{min(theirs):.2f}", f"{min(theirs) / min(ours):.1f}"]
+    cells += (
+        [f"{error(x):.0e}", f"{error(y):.0e}"] if error else ["", f"({relative_error(y, x):.0e})"]
+    )
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def calls() -> None:
+    """Print the rows for Python calls on small matrices."""
+    small, medium = (workloads.build("dense", n) for n in (10, 200))
+    bordered = np.eye(800, k=200)
+    bordered[:200, :200] = medium
+    cases: list[tuple[str, Callable[[], object], str, Callable[[], object]]] = [
+        (
+            "ψ₂, n = 10",
+            lambda: psimpi.psi(small, 2),
+            "SciPy accurate",
+            lambda: references.scipy_psi_accurate(small, 2),
+        ),
+        (
+            "φ₀ to φ₃, n = 200",
+            lambda: psimpi.phi(medium, [0, 1, 2, 3]),
+            "one augmented `expm`",
+            lambda: scipy.linalg.expm(bordered),
+        ),
+    ]
+    print("\n| call | ms | peer | peer's ms | ratio |\n" + "|---" * 5 + "|")
+    for work, ours, name, peer in cases:
+        mine, theirs = (1e3 * min(timeit.repeat(f, number=1, repeat=20)) for f in (ours, peer))
+        print(f"| {work} | {mine:.3g} | {name} | {theirs:.3g} | {theirs / mine:.2g} |")
 
 
 def main() -> None:
     """Run the workloads that the command line picks."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("only", nargs="*", help="names of workloads, or summa (default: all)")
+    parser.add_argument("only", nargs="*", help="names of classes, calls or summa (default: all)")
     parser.add_argument("--matrices", type=Path, help="the directory that holds orsirr_1.mtx")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--patience", type=float, default=np.inf, help="run slower peers only once")
+    parser.add_argument("--patience", type=float, help="has no effect: every peer here is quick")
     options = parser.parse_args()
-    print("| matrix, n | by | seconds (runs) | time ÷ ours | products | peak MB | error |")
-    print("|---" * 7 + "|")
-    for name, n, peers in WORK:
-        if options.only and name not in options.only:
-            continue
-        if name.endswith(".mtx") and options.matrices is None:
-            print(f"| {name} | left out: no --matrices | | | | | |")
-            continue
-        a = workloads.build(name, n, options.matrices)
-        compare(name, a, peers, options.rounds, options.patience)
+    print("| class, n | scale | route | s | peer | peer's s | ratio | error | peer's error |")
+    print("|---" * 9 + "|")
+    for name, n, scales, peer in WORK:
+        is_wanted = not options.only or name in options.only
+        for scale in (
+            scales if is_wanted and (options.matrices or name in workloads.CLASSES) else ()
+        ):
+            compare(
+                name, scale, workloads.build(name, n, scale, options.matrices), peer, options.rounds
+            )
+    if not options.only or "calls" in options.only:
+        calls()
     if not options.only or "summa" in options.only:
-        printed = children.python(children.HERE / "summa_rate.py", 4096, ranks=children.CORES)
+        printed = children.python(children.HERE / "summa_rate.py", 3072, ranks=children.CORES)
         summa, local = json.loads(printed).values()
-        print(f"\nSUMMA, n = 4096: {summa:.3f} s; local dgemm: {local:.3f} s; {local / summa:.3f}")
+        print(f"\nSUMMA, n = 3072: {summa:.3f} s; local dgemm: {local:.3f} s; {local / summa:.3f}")
 
 
 if __name__ == "__main__":

@@ -1,15 +1,16 @@
-"""Time one way to script ψ₂ with SciPy, in a process of its own: peers.py PEER MATRIX RESULT."""
+"""Time one way to script ψ₂ with SciPy, in a process of its own: peers.py PEER MATRIX RESULT.
+
+A fourth word says that the matrix is that of the lumped elements.
+"""
 
 import json
-import resource
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import scipy.linalg
 
-import references
+import workloads
 from references import Array
 
 
@@ -23,28 +24,38 @@ def tridiagonal(a: Array) -> Array:
     above, below = a.diagonal(1), a.diagonal(-1)
     d = np.concatenate([[1], np.cumprod(np.sqrt(below / above))])
     w, v = scipy.linalg.eigh_tridiagonal(a.diagonal(), np.sqrt(above * below))
-    return np.asarray((d[:, None] * v * (w**2 / (np.expm1(w) - w))) @ (v.T / d))
+    return np.asarray((d[:, None] * v * _psi2(w)) @ (v.T / d))
+
+
+def symmetric(a: Array) -> Array:
+    """By eigenvectors and one product, after scaling by the masses if there are any."""
+    if not sys.argv[4:]:
+        w, v = scipy.linalg.eigh(a, driver="evd", check_finite=False)
+        return np.asarray(v * _psi2(w) @ v.T)
+    d = np.sqrt(workloads.element_masses(len(a)))
+    w, v = scipy.linalg.eigh(d[:, None] * a / d, driver="evd", check_finite=False)
+    return np.asarray((v * _psi2(w) / d[:, None]) @ (v.T * d))
+
+
+def _psi2(w: Array) -> Array:
+    near = np.abs(w) < 1e-3
+    far = np.where(near, 1, w)
+    return np.where(
+        near, 1 / (1 / 2 + w / 6 + w**2 / 24 + w**3 / 120), far**2 / (np.expm1(far) - far)
+    )
 
 
 PEERS = {
     "SciPy quick": quick,
-    "SciPy accurate": lambda a: references.scipy_psi_accurate(a, 2),
+    "eigh": symmetric,
     "eigh_tridiagonal": tridiagonal,
 }
 
 
-def peak_bytes() -> int:
-    """This program's largest resident size; on Linux getrusage would count its parent's too."""
-    status = Path("/proc/self/status")
-    if not status.exists():
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024
-
-
 if __name__ == "__main__":
-    name, source, target = sys.argv[1:]
+    name, source, target = sys.argv[1:4]
     matrix = np.load(source)
     start = time.perf_counter()
     result = PEERS[name](matrix)
-    print(json.dumps({"seconds": time.perf_counter() - start, "bytes": peak_bytes()}))
+    print(json.dumps({"seconds": time.perf_counter() - start}))
     np.save(target, result)

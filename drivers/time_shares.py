@@ -8,7 +8,7 @@ from pathlib import Path
 import children
 import workloads
 
-WORK = [("A1", 4096), ("A2", 4096), ("A2-small", 4096), ("dense", 2048)]
+WORK = [("2-D", 2500), ("graph", 2500), ("A1", 2500), ("symmetric", 2048), ("dense", 2048)]
 LEAST_SHARE = 0.04
 
 
@@ -24,7 +24,7 @@ def show(name: str, n: int) -> None:
     spent = {
         f"{Path(file).stem}.{function}": times[3]
         for (file, _, function), times in vars(pstats.Stats(profile))["stats"].items()
-        if Path(file).parent.name == "dense" or Path(file).stem in ("functions", "blas")
+        if Path(file).parent.name in ("dense", "routes") or Path(file).stem in ("functions", "blas")
     }
     whole = spent["functions.psi"]
     print(f"{name}, {n}: {whole:.2f} s")

@@ -30,6 +30,7 @@ from psimpi.distributed.probes import two_norm
 
 _WEIGHTS = (1.0, 2.0, 0.5)  # the values of c to try; their reciprocals are exact
 _NEARLY_SINGULAR = 100.0  # a jump of ‖Q‖ by this factor makes another c worth a try
+_LIFT = 4.0  # roundings
 _SAFETY = 2.0  # the estimate is in the 2-norm, and errors spread over more entries than ψ
 _NEGLIGIBLE = 2.0**-400  # beside a matrix's norm; such entries would only turn subnormal
 
@@ -100,7 +101,7 @@ def psi_from_ratios(
 
     # The last level is left undivided. P_ℓ is tiny on the growing modes, so its errors there must
     # meet a factor H on both sides: ψ = H·P_ℓ⁻¹·H, where H² is the last Q.
-    H, P = ratios.parts[0], ratios.next_numerator(ell) + NEAR_UNDERFLOW * I
+    H, P = ratios.parts[0], ratios.next_numerator(ell)
     # Near a pole the terms of P_ℓ cancel, and its rounding goes by their size.
     terms = [two_norm([H.dense(), part.dense()]) for part in ratios.parts[1:]]
     size = (
@@ -108,6 +109,9 @@ def psi_from_ratios(
         + sum(x / math.factorial(k) for k, x in enumerate(terms[::-1])) / 2**ell
     )
     ratios.parts.clear()
+    # On the fastest modes P_ℓ is all rounding, and may be singular by chance. Lift it above that.
+    lift = _LIFT * prepared.unit * size
+    P = combine([(1, P), (-lift, H)], lift + NEAR_UNDERFLOW)
     Y = divider(P, prepared.unit)(H)
     del P
     psi = (H @ Y).dense()
