@@ -18,7 +18,7 @@ import psimpi
         ([["1", "2"], ["3", "4"]], "text"),
         ([[1, 2], [3]], "one length"),
         ([[None]], "numbers"),
-        (scipy.sparse.linalg.aslinearoperator(np.eye(2)), "of type MatrixLinearOperator"),
+        (object(), "of type object"),
         ([[1, np.inf], [0, 1]], "Inf at row 1, column 2"),
         (scipy.sparse.csr_array([[0, 0], [np.nan, 0]]), "NaN at row 2, column 1"),
         (np.ma.masked_equal([[1, 0], [0, 1]], 0), "masked"),

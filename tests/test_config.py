@@ -31,7 +31,15 @@ output: {directory: out, format: mtx}
 checkpoint: {directory: saved, every: 0}
 """
 FULL_VALUES = {
-    "matrix": {"operator": "A2", "n": 256, "file": None, "variable": None, "scale": 0.001},
+    "matrix": {
+        "operator": "A2",
+        "n": 256,
+        "file": None,
+        "variable": None,
+        "mass": None,
+        "mass_variable": None,
+        "scale": 0.001,
+    },
     "function": "phi",
     "ell": 3,
     "method": "paper",
@@ -44,6 +52,7 @@ FULL_VALUES = {
     "vectors": None,
     "problem": None,
     "tol": 1e-10,
+    "times": None,
 }
 
 
@@ -59,7 +68,15 @@ def load(tmp_path):
 
 def test_only_the_matrix_is_required(load):
     assert load(MINIMAL + "output:\n").model_dump() == {
-        "matrix": {"operator": "A1", "n": 1024, "file": None, "variable": None, "scale": 1},
+        "matrix": {
+            "operator": "A1",
+            "n": 1024,
+            "file": None,
+            "variable": None,
+            "mass": None,
+            "mass_variable": None,
+            "scale": 1,
+        },
         "function": "psi",
         "ell": 2,
         "method": "auto",
@@ -72,6 +89,7 @@ def test_only_the_matrix_is_required(load):
         "vectors": None,
         "problem": None,
         "tol": 1e-10,
+        "times": None,
     }
 
 

@@ -21,6 +21,9 @@ Pass = Callable[[PreparedMatrix, Task, Journal], Approximation]
 # Accuracy.
 _EXTENDED_UNIT = 2.0**-90  # double-double products carry about 95 bits
 _CERTAIN_GAIN = 2.0**-20  # half of the 40 bits by which double-double products beat double ones
+# Products gain fewer bits on the small entries that undoing a strong balancing magnifies, and two
+# passes lose the same ones. What is left grows with the error of the pass in double.
+_GRADED, _GRADED_LAST_DIGITS, _GRADED_AFTER_NO_DIGIT = 2.0**20, 2.0**-49, 2.0**-44
 _NO_DIGIT = 0.1  # a relative error that leaves no digit certain
 _AT_POLE = 1e-3  # the last digit of A then decides the first three of ψ
 
@@ -57,7 +60,7 @@ def auto(
             if journal.earlier is None:
                 raise _pole(task)
             return journal.earlier, error
-        is_fair = journal.state.stage == "ratios" and error < _FIRST_DIGITS
+        is_fair = journal.state.stage == "ratios" and error < _NO_DIGIT
         journal.begin_pass(extended=1)
         journal.state.earlier_error = error if is_fair else None
     return _in_double_double(replace(prepared, shortcuts=False, unit=_EXTENDED_UNIT), task, journal)
@@ -105,6 +108,8 @@ def _in_double_double(
             raise _pole(task) if task.function == "psi" else _too_sensitive(task)
         if gap < _NO_DIGIT:
             remaining = gap if second else gap * _CERTAIN_GAIN
+            if prepared.spread > _GRADED:
+                remaining += _GRADED_AFTER_NO_DIGIT if second else min(gap, _GRADED_LAST_DIGITS)
             journal.sensitivity = sensitivity
             return value, UNIT_ROUNDOFF + noise + remaining
         journal.earlier = value

@@ -5,7 +5,7 @@ from functools import partial
 
 from psimpi.array_types import UNIT_ROUNDOFF
 from psimpi.dense.chain import squaring_chain
-from psimpi.dense.estimate import Approximation, phi_error
+from psimpi.dense.estimate import Approximation, backward_error, phi_error
 from psimpi.dense.failures import GrowingModesError, finite_norm
 from psimpi.dense.journal import Journal
 from psimpi.dense.linear import psi_from_linear_start
@@ -16,6 +16,9 @@ from psimpi.dense.seed_plan import SeedPlan, make_plan
 from psimpi.dense.task import Task
 from psimpi.distributed.algebra import M
 from psimpi.distributed.extended import Extended
+
+# Beyond this norm exp rises too steeply for the quadrature of `phi_error`, and φ′ is about φ.
+_STEEP = 1e6
 
 
 def chain_pass(
@@ -65,8 +68,11 @@ def _whole_chain(
             phis = growth.phis
         return psi_from_ratios(phis, prepared, task.ell, plan.scaling, journal)
     value = chain().mix({task.ell: 1}).dense()
-    rounding = UNIT_ROUNDOFF * finite_norm(value) * math.sqrt(plan.scaling + plan.degree)
+    norm = finite_norm(value)
+    rounding = UNIT_ROUNDOFF * norm * math.sqrt(plan.scaling + plan.degree)
     error = phi_error(journal.levels, plan.scaling, prepared.norm, task.ell)
+    if (journal.levels[-1].exp_norm or 0.0) > _STEEP:
+        error = max(error, backward_error(journal.levels, plan.scaling, prepared.norm) * norm / 2)
     return Approximation(value, error + rounding)
 
 

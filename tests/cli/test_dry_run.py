@@ -38,9 +38,10 @@ def test_a_job_far_too_large_for_this_machine_is_described(dry_run):
 @pytest.mark.parametrize(
     ("overrides", "words"),
     [
-        ([], "rational start"),
+        ([], "sparse solves at"),
         (["matrix.operator=A2", "matrix.n=4096"], "sparse solves"),
-        (["matrix.operator=A2", "matrix.scale=0.01"], "linear start"),
+        (["matrix.operator=A2", "matrix.scale=0.01"], "a series of degree"),
+        (["matrix.n=256", "matrix.scale=1e-4"], "linear start"),
         (["matrix.file=dense.npy"], "up to 6 doublings"),
     ],
 )
@@ -57,6 +58,9 @@ CONFIGS = {
     "matrix.n=256 ell=7": "chain",
     "matrix.n=256 shortcuts=false": "chain",
     "matrix.n=48": "chain",
+    "matrix.n=900": "partial fractions",
+    "matrix.operator=A2 matrix.n=900 matrix.scale=0.01": "poles taken out",
+    "matrix.n=2000 matrix.scale=1e-4 vectors=long.npy times=[1,2]": "Chebyshev",
     "matrix.operator=A2 matrix.n=256": "rational start",
     "matrix.operator=A2 matrix.n=256 matrix.scale=0.01": "chain",
     "matrix.file=shuffled.npy": "rational start",
