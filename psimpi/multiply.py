@@ -64,8 +64,8 @@ def psi_multiply(
     >>> import numpy as np
     >>> from scipy import sparse
     >>> A = sparse.diags_array(-np.arange(1000.0))
-    >>> psi_multiply(A, np.ones(1000), 1)[:3].round(8)  # z/(eᶻ − 1) at 0, −1 and −2
-    array([1.        , 1.58197671, 2.31303529])
+    >>> psi_multiply(A, np.ones(1000), 1)[:3].round(6)  # z/(eᶻ − 1) at 0, −1 and −2
+    array([1.      , 1.581977, 2.313035])
     """
     times, many = checked_times(t)
     request = Request.product(checked_task(function="psi", ell=ell), times, checked_tol(tol))

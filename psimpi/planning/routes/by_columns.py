@@ -75,7 +75,7 @@ class _ByColumns(MatrixRoute):
         seconds, factors = _on_root(
             operator, (self.name, wanted.ell), lambda S: _cost(operator, S, found)
         )
-        memory = 2 * n * n * operator.dtype.itemsize + factors * operator.ranks
+        memory = (1 + len(steps)) * n * n * operator.dtype.itemsize + factors * operator.ranks
         return Cost(seconds, memory, " and ".join(steps) + ", on every column")
 
     def run(
