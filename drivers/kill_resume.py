@@ -28,7 +28,8 @@ from references import relative_error
 LIMIT = 1e-13
 CASES = {
     # This scale takes the linear start, whose inversion is saved too.
-    "auto": ["matrix.n=1024", "matrix.scale=0.1"],
+    # A matrix that goes by the chain: the routes that work column by column save nothing.
+    "auto": ["matrix.n=1024", "matrix.scale=0.1", "ell=7"],
     # On 𝒜₁ this method's rounding alone puts unbroken runs on different grids above the limit.
     "paper": ["matrix.operator=A2", "matrix.n=400", "method=paper"],
 }

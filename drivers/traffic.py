@@ -6,6 +6,7 @@ from dataclasses import asdict
 
 import psimpi
 import workloads
+from psimpi.planning import matrices
 
 
 def count(name: str, n: int) -> None:
@@ -23,5 +24,7 @@ def count(name: str, n: int) -> None:
 
 
 if __name__ == "__main__":
+    # The other routes send little, or are for few ranks.
+    matrices.ROUTES = tuple(r for r in matrices.ROUTES if r.name in ("chain", "rational start"))
     for workload in sys.argv[2:]:
         count(workload, int(sys.argv[1]))
