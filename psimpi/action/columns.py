@@ -86,6 +86,11 @@ class Meter:
         self.later_steps = 0  # known to come after those of the current series
         self.solver: str | None = None
 
+    @property
+    def columns_left(self) -> int:
+        """How many columns are not done, with the current one."""
+        return self._columns_left
+
     def count(self, steps: int, to_come: int) -> None:
         """Add steps on the current column. The watcher only displays, so ranks may differ."""
         self._done, self._steps = self._done + steps, self._steps + steps

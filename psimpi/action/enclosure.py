@@ -15,6 +15,7 @@ from psimpi.action.functions import LARGEST_EXPONENT
 from psimpi.array_types import Array, Sparse
 from psimpi.backends.mpi import on_root
 from psimpi.distributed.rows import SparseRows
+from psimpi.errors import OverflowsError
 from psimpi.operators.bounds import Box, sparse_bounds
 from psimpi.operators.operator import Operator
 from psimpi.operators.spectrum import spectrum_of
@@ -42,6 +43,8 @@ def enclose(operator: Operator, t: float, shortest: float) -> Enclosure:
     bounds = spectrum.bounds
     box = spectrum.box([t]) if bounds is None else bounds.box
     norm, right = abs(t) * math.hypot(box.radius, box.height), box.growth(t)
+    if not 2 * norm < math.inf:
+        raise OverflowsError("t·A overflows; scale A or t down")
     if bounds is not None and right > _ABSCISSAS[1]:
         right = _tighter_right(operator, t, right)
     xs = _abscissas(right, norm)

@@ -11,6 +11,7 @@ from psimpi.dense.task import Task
 from psimpi.errors import OverflowsError
 
 LARGEST_EXPONENT = 700.0  # exp overflows a little further on
+_PSI_UNDERFLOWS = 1e3  # ψ_32 is 0 this far right
 _NEWTON_STEPS = 12  # for the zeros of φ_ℓ; ℓ = 32 takes 7
 
 
@@ -19,13 +20,15 @@ class Function:
     """weight·f(t·z), where f is φ_ℓ, ψ_ℓ or the product ψ_ℓ·exp. For the last two, ℓ ≥ 1.
 
     ψ_ℓ(x) is the line (ℓ−1)!·(ℓ − x) plus a remainder that is bounded at −∞. The other functions
-    are their own remainders.
+    are their own remainders. If `is_far_right`, the remainder is to be bounded at +∞ instead: ψ_ℓ
+    is its own, and ψ_ℓ·exp is x^ℓ plus one.
     """
 
     kind: Literal["phi", "psi", "psi_exp"]
     ell: int
     t: float = 1.0
     weight: float = 1.0
+    is_far_right: bool = False
 
     @property
     def factors(self) -> tuple[Task, ...]:
@@ -37,8 +40,14 @@ class Function:
     @property
     def line(self) -> tuple[float, float]:
         """The line's value at z = 0, and its slope in z."""
-        c = self.weight * math.factorial(self.ell - 1) if self.kind == "psi" else 0.0
+        has_line = self.kind == "psi" and not self.is_far_right
+        c = self.weight * math.factorial(self.ell - 1) if has_line else 0.0
         return c * self.ell, -c * self.t
+
+    @property
+    def power(self) -> int:
+        """ℓ if weight·(tz)^ℓ is left out of the remainder, and else 0."""
+        return self.ell if self.kind == "psi_exp" and self.is_far_right else 0
 
     def at(self, z: Array, *, remainder: bool = False) -> Array:
         """Return the values at complex points, or those of the remainder."""
@@ -47,10 +56,13 @@ class Function:
             return self.weight * (_phi(x, ell, np.zeros(x.shape, bool)) if ell else np.exp(x))
         damped = x.real > 0
         phi = _phi(x, ell, damped)
-        if self.kind == "psi_exp":
+        if self.kind == "psi_exp" and not (remainder and self.is_far_right):
             return np.asarray(self.weight * np.exp(np.where(damped, 0, x)) / phi)
-        if not remainder:
-            return np.asarray(self.weight * np.exp(np.where(damped, -x, 0)) / phi)
+        if not remainder or self.is_far_right:
+            psi = self.weight * np.exp(np.where(damped, -x, 0)) / phi
+            psi = np.where(x.real > _PSI_UNDERFLOWS, 0, psi)  # there φ_ℓ/exp may be 0 as well
+            taylor = sum(x**j / float(math.factorial(j)) for j in range(self.power))
+            return np.asarray(psi * taylor if self.power else psi)
         # ψ times the residual of the linear start: subtracting the line would cancel.
         c = self.weight * math.factorial(ell - 1)
         return np.asarray(c * (_phi(x, ell - 1, damped) / phi - ell))
@@ -61,7 +73,7 @@ class Function:
         tail = np.array([1 / math.factorial(j) for j in reversed(range(self.ell))])
         if self.kind == "phi":
             return -self.weight * np.append(0, tail), np.ones(1)
-        if self.kind == "psi_exp":
+        if self.kind == "psi_exp" or self.is_far_right:
             return np.zeros(1), np.ones(1)
         c = self.weight * math.factorial(self.ell - 1)
         return c * (np.append(tail[1:], 0) - self.ell * tail), tail

@@ -8,6 +8,7 @@ I − R is well conditioned unless an eigenvalue is near a pole or near ℓ/t.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import svdvals
@@ -28,9 +29,15 @@ _INNER_TOLERANCE = 1e3  # times ours, since a propagator itself leaves a wide ma
 
 
 def psi_by_gmres(
-    operator: Operator, f: Function, propagator: Propagator, b: Array, tol: float, meter: Meter
+    operator: Operator,
+    f: Function,
+    propagator: Propagator,
+    b: Array,
+    tol: float,
+    meter: Meter,
+    go_on: Callable[[int], None],
 ) -> Part:
-    """Return f(A)·b for f = weight·ψ_ℓ(tz). Collective."""
+    """Return f(A)·b for f = weight·ψ_ℓ(tz). `go_on` is told the iterations. Collective."""
     layout, outputs = operator.layout, (combination(f.t, f.ell),)
 
     def sources(v: Array) -> list[Array]:
@@ -50,6 +57,7 @@ def psi_by_gmres(
         while layout.largest(np.array(residual * inverse_norm > goal)) and not basis.is_invariant:
             if basis.steps == MOST_ITERATIONS:
                 raise StalledError("many eigenvalues lie near the poles of ψ")
+            go_on(basis.steps)
             for _ in range(min(1 + basis.steps // 8, MOST_ITERATIONS - basis.steps)):
                 v = basis.newest
                 # Later vectors have small weights, and so may be less exact (Bouras and Frayssé).

@@ -6,7 +6,7 @@ rational function of H itself, and only the slow part is inverted.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
@@ -15,16 +15,14 @@ from scipy.linalg.lapack import ztrsyl
 
 from psimpi.action.enclosure import DECAYED
 from psimpi.action.functions import Function
+from psimpi.action.triangle import remainders
 from psimpi.array_types import UNIT_ROUNDOFF, Array
-from psimpi.dense.evaluate import of_array
-from psimpi.errors import NumericalError, StalledError
+from psimpi.errors import StalledError
 
 # Growth beyond this is not looked for: it starts from a part of b far below b's own rounding.
 _LARGEST_GROWTH = 1e24
 _EIGENVECTOR_ROUNDINGS = 30.0  # times their condition: the error of a sum over eigenvectors
 _SPLIT_RANGE = 8.0  # the split may move up by this factor, to fall in a wide gap
-# Between these real parts exp costs ψ digits in double precision that double-double can save.
-_SWAMPING = (8.0, 60.0)
 
 
 @dataclass(frozen=True)
@@ -99,7 +97,7 @@ class SmallProblem:
         inverse = s / (self.shift * (s - 1))
         is_stiff = np.abs(inverse) * self.stiff_from < 1
         z = self.shift * (s - 1) / np.where(s == 0, 1, s)
-        is_stiff &= (s == 0) | (f.t * z.real > -DECAYED) | (np.abs(z) > 1e100)
+        is_stiff &= (s == 0) | (abs(f.t) * z.real > -DECAYED) | (np.abs(z) > 1e100)
         top, bottom = (polyval(inverse / f.t, p) for p in f.asymptote())
         return np.where(is_stiff, top / bottom, f.at(np.where(is_stiff, 0, z), remainder=True))
 
@@ -121,48 +119,24 @@ class SmallProblem:
         start, eye = Z[0].conj(), np.eye(len(T))
         slow = self.shift * (eye[:k, :k] - np.triu(np.linalg.inv(T[:k, :k])))
         inverse = np.linalg.solve(T[k:, k:] - eye[k:, k:], T[k:, k:]) / self.shift
-        rows = []
-        for f in self.functions:
-            stiff = _asymptote(f, inverse / f.t, start[k:])
-            upper = _remainder(f, slow, start[:k] + X @ start[k:]) - X @ stiff
-            rows.append(Z @ np.concatenate([upper, stiff]))
-        return np.array(rows)
+        stiff = np.array([_asymptote(f, inverse / f.t, start[k:]) for f in self.functions])
+        upper = remainders(self.functions, slow, start[:k] + X @ start[k:]) - stiff @ X.T
+        return np.asarray(np.hstack([upper, stiff]) @ Z.T)
 
 
 def _asymptote(f: Function, inverse: Array, v: Array) -> Array:
     if not len(v):
         return v
 
-    def of_matrix(coefficients: Array) -> Array:
-        total = 0 * inverse
-        for c in coefficients[::-1]:
-            total = total @ inverse + c * np.eye(len(v))
-        return total
+    def of_matrix(coefficients: Array, x: Array) -> Array:
+        total = coefficients[-1] * x
+        for c in coefficients[-2::-1]:
+            total = inverse @ total + c * x
+        return np.asarray(total)
 
-    top, bottom = map(of_matrix, f.asymptote())
-    return np.asarray(solve_triangular(bottom, top @ v, check_finite=False))
-
-
-def _remainder(f: Function, triangle: Array, v: Array) -> Array:
-    """In double precision the error is that of rounding A, unless a growing exp swamps ψ."""
-    if not len(v):
-        return v
-    if not np.abs(triangle).max() < 1e100:
-        raise StalledError("the projected matrix is infinite")
-    swamped = _SWAMPING[0] < f.t * np.diag(triangle).real.max() < _SWAMPING[1]
-    column = v
-    for task in f.factors:
-        careful = swamped and task.function == "psi"
-        try:
-            matrix = of_array(
-                f.t * triangle, replace(task, precision="auto" if careful else "double")
-            )
-        except NumericalError as error:
-            raise StalledError(
-                "the Krylov space has a Ritz value at a pole, or far right"
-            ) from error
-        column = matrix @ column
-    return np.asarray(f.weight * column - f.line[0] * v - f.line[1] * (triangle @ v))
+    top, bottom = f.asymptote()
+    divisor = of_matrix(bottom, np.eye(len(v)))
+    return np.asarray(solve_triangular(divisor, of_matrix(top, v), check_finite=False))
 
 
 def lengths(rows: Array) -> Array:

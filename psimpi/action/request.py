@@ -1,6 +1,6 @@
 """What is asked of an operator: sums of functions of it, each applied to some vectors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -38,7 +38,8 @@ class Request:
     """Output i is Σ_j outputs[i][j](A)·inputs[j], to the relative error `tol`.
 
     An input holds this rank's rows of `columns` vectors. Planning needs no inputs, so a dry run
-    has none. `task` names the function in the report.
+    has none. `task` names the function in the report. A route whose steps cannot be known in
+    advance tells `on_overrun` the seconds that they have come to; that may end the route.
     """
 
     task: Task
@@ -46,6 +47,7 @@ class Request:
     outputs: Outputs
     columns: int = 1
     inputs: tuple[Array, ...] = field(default=(), compare=False, repr=False)
+    on_overrun: Callable[[float], None] | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def product(cls, task: Task, times: Sequence[float], tol: float) -> "Request":

@@ -12,7 +12,7 @@ from psimpi.errors import NumericalError
 from psimpi.operators.operator import Operator
 from psimpi.operators.spectrum import spectrum_of
 
-_MOST_REFINEMENTS = 12
+_MOST_REFINEMENTS = 40  # enough for a solver that gives half a digit
 _ROUNDINGS = 1e4  # of backward error that a solve may have before its solver is blamed
 
 
@@ -46,8 +46,9 @@ def refined_solve(
         error = change * min(2 * rate, 1) if operator.is_sparse else change
         if error <= max(target, UNIT_ROUNDOFF):
             return x, max(error, UNIT_ROUNDOFF)
-        r, residual = residual_of(x)
-        if not change < before / 2:
+        earlier, (r, residual) = residual, residual_of(x)
+        # An iterative solver lowers the residual steadily, but not the corrections.
+        if not (change < before / 2 or residual < earlier / 2):
             break
     radius = abs(shift) + spectrum_of(operator).radius
     if residual <= _ROUNDINGS * UNIT_ROUNDOFF * (size + radius * layout.norms(x)[0]) < np.inf:
@@ -62,14 +63,28 @@ def refined_solve(
 
 
 def line_part(operator: Operator, functions: Sequence[Function], b: Array) -> Part:
-    """Return each function's line, applied to b. Collective."""
+    """Return each function's line or power, applied to b. Collective."""
+    if functions[0].power:
+        part, radius = Part.exact(b[np.newaxis]), spectrum_of(operator).radius
+        for _ in range(functions[0].power):
+            product, rounding = _product(operator, part.values[0])
+            part = Part(product[np.newaxis], part.truncation, radius * part.rounding + rounding)
+        return Part.gathered(
+            [([i], part.times(f.weight * f.t**f.power)) for i, f in enumerate(functions)]
+        )
     starts, slopes = np.array([f.line for f in functions]).T
     if not slopes.any():
         return Part.exact(np.outer(starts, b))
+    product, rounding = _product(operator, b)
+    errors = np.outer(2 * UNIT_ROUNDOFF * abs(starts), operator.layout.norms(b))
+    errors += np.outer(abs(slopes), rounding)
+    return Part(np.outer(starts, b) + np.outer(slopes, product), 0 * errors, errors)
+
+
+def _product(operator: Operator, b: Array) -> tuple[Array, Array]:
+    """Return M⁻¹A·b, and its error in both norms."""
     layout, product = operator.layout, operator.multiply(b, accurate=True)
-    rounding = layout.norms(product) * (operator.mass.condition if operator.mass else 1)
+    sizes = layout.norms(product) * (operator.mass.condition if operator.mass else 1)
     if not operator.is_sparse:
-        rounding = rounding + spectrum_of(operator).radius * layout.norms(b)
-    sizes = np.outer(abs(starts), layout.norms(b)) + np.outer(abs(slopes), rounding)
-    values = np.outer(starts, b) + np.outer(slopes, product)
-    return Part(values, 0 * sizes, 2 * UNIT_ROUNDOFF * sizes)
+        sizes = sizes + spectrum_of(operator).radius * layout.norms(b)
+    return product, 2 * UNIT_ROUNDOFF * sizes

@@ -1,7 +1,7 @@
 """Arnoldi's process on S = (I − tA/σ)⁻¹, which maps a stiff spectrum into the unit disc."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -44,7 +44,10 @@ def first_shift(enclosure: Enclosure, shortest: float) -> float:
 
 
 class ShiftInvert:
-    """S for times of one sign, up to t and down to the fraction `shortest` of it. Collective."""
+    """S for times of one sign, up to |t| and down to the fraction `shortest` of it. Collective.
+
+    If the stiff modes grow, t has the other sign than the times. Only ψ is finite there.
+    """
 
     def __init__(self, operator: Operator, t: float, shortest: float) -> None:
         self._operator, self._layout, self._t = operator, operator.layout, t
@@ -59,22 +62,31 @@ class ShiftInvert:
         )
 
     def apply(
-        self, functions: Sequence[Function], b: Array, tol: float, least: Array, meter: Meter
+        self,
+        functions: Sequence[Function],
+        b: Array,
+        tol: float,
+        least: Array,
+        meter: Meter,
+        go_on: Callable[[int], None],
     ) -> Part:
         """Return each function on b, to `tol` times its norms or the norms `least`, or to rounding.
 
         Two things must be small: the change since the last look, which sees non-normality, and the
-        error that unseen eigenvalues could cause, which sees through stagnation.
+        error that unseen eigenvalues could cause, which sees through stagnation. `go_on` is told
+        the steps so far before more are taken.
         """
         layout, beta = self._layout, self._layout.norms(b)[0]
         if beta == 0:
             return Part.exact(np.outer(np.zeros(len(functions)), b))
+        functions = [replace(f, is_far_right=(f.t < 0) != (self._t < 0)) for f in functions]
         line = line_part(self._operator, functions, b)
         scaled = [replace(f, t=f.t / self._t) for f in functions]
         small = SmallProblem(scaled, self._shift, self._stiff_from, tol / 10)
         basis, earlier, error, solve_error = Basis(layout, b / beta, MOST_STEPS), None, np.inf, 0.0
         failure: StalledError | None = None
         while not basis.is_invariant and basis.steps < MOST_STEPS:
+            go_on(basis.steps)
             solve_error = max(solve_error, self._advance(basis, tol, meter, far=bool(failure)))
             try:
                 weights, unseen = on_root(layout.comm, partial(self._look, small, basis))
@@ -104,9 +116,14 @@ class ShiftInvert:
                 elif layout.largest(truncation / floor) <= 1:
                     return Part(values, truncation, rounding)
         raise failure or StalledError(
-            f"after {basis.steps} steps the error may still be {error:.1e}: fast modes that are "
-            "hardly damped cannot be resolved, or cannot be ruled out"
+            f"after {basis.steps} steps the error may still be {error:.1e}: {self._obstacle}"
         )
+
+    @property
+    def _obstacle(self) -> str:
+        if self._enclosure.right > max(self._enclosure.height, LARGEST_EXPONENT):
+            return "there are too many modes on both sides of 0"
+        return "fast modes that are hardly damped cannot be resolved, or cannot be ruled out"
 
     def _image(self, v: Array, target: float) -> tuple[Array, float]:
         shift = self._shift / self._t

@@ -1,18 +1,23 @@
 """The plan for f(A)·b: its routes, and trying them in turn until one meets the tolerance."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
+from itertools import chain, islice, takewhile
 
 import numpy as np
 
+from psimpi.action.columns import TINY
 from psimpi.action.request import Request
 from psimpi.array_types import Array
 from psimpi.dense.task import Outcome, Watcher
 from psimpi.errors import NumericalError, OverflowsError
 from psimpi.operators.operator import Operator
+from psimpi.operators.spectrum import spectrum_of
 from psimpi.planning.route import Answer, VectorRoute, cheapest_first
 from psimpi.planning.routes.chebyshev import ChebyshevRoute
-from psimpi.planning.routes.gmres import GmresRoute
+from psimpi.planning.routes.gmres import MOST_GROWTH, GmresRoute
 from psimpi.planning.routes.poles import PolesRoute
 from psimpi.planning.routes.shift_invert import ShiftInvertRoute
 from psimpi.planning.routes.substeps import SubstepsRoute
@@ -28,9 +33,17 @@ ROUTES: tuple[VectorRoute, ...] = (
 )
 
 _FEW_DIGITS = 1e-2  # an iteration whose estimate is above this has no answer
+_NEGLIGIBLE = 1e-10  # beside the data, even where the tolerance is tighter
 # Once there is an answer, another route may take this many times as long, or this many seconds;
 # a tenth of that if the answer misses the tolerance by less than a digit.
 _PATIENCE = 10.0, 1.0
+# A route gives way once its work passes this many times its forecast, these seconds, and the next
+# route's forecast. Work is counted in steps and not by the clock, so that runs are repeatable.
+_OVERRUN = 3.0, 0.2
+
+
+class _GaveWayError(Exception):
+    """A route has overrun its forecast, and another promises to be quicker."""
 
 
 class Plan:
@@ -39,16 +52,24 @@ class Plan:
     def __init__(self, operator: Operator, request: Request) -> None:
         self._rest = cheapest_first(ROUTES, operator, replace(request, inputs=()))
         self._known: list[VectorRoute] = []
+        self.proven: VectorRoute | None = None
 
     def __iter__(self) -> Iterator[VectorRoute]:
-        yield from self._known
-        for route in self._rest:
-            self._known.append(route)
+        route = None
+        while route := self.after(route):
             yield route
+
+    def after(self, route: VectorRoute | None) -> VectorRoute | None:
+        """Return the route that follows this one, if any does. Collective."""
+        place = self._known.index(route) + 1 if route else 0
+        if place == len(self._known):
+            self._known += islice(self._rest, 1)
+        return self._known[place] if place < len(self._known) else None
 
     def prefer(self, route: VectorRoute) -> None:
         """Begin the next call with a route that has succeeded where earlier ones did not."""
         self._known.sort(key=lambda other: other is not route)
+        self.proven = route
 
 
 def plan(operator: Operator, request: Request) -> VectorRoute:
@@ -56,7 +77,7 @@ def plan(operator: Operator, request: Request) -> VectorRoute:
     with np.errstate(all="ignore"):
         for route in Plan(operator, request):
             return route
-    raise _refusal(operator, [])
+    raise _refusal(operator, request, [])
 
 
 def apply(operator: Operator, request: Request, watch: Watcher | None = None) -> Answer[Array]:
@@ -71,12 +92,14 @@ def apply(operator: Operator, request: Request, watch: Watcher | None = None) ->
     try:
         # Overflow is found from the norms, on all ranks at once.
         with np.errstate(all="ignore"):
-            answer = _best_answer(operator, request, routes, watch)
+            answer = _Search(operator, request, routes).best_answer(watch)
     except BaseException:
         operator.forget(key)  # its search may have been cut short
         raise
     warnings, error = operator.take_notices(), answer.outcome.error_estimate
-    if error > request.tol:
+    if error > _FEW_DIGITS and _is_negligible(operator, request, answer):
+        warnings += ("The result is negligible beside the data, and its digits are only rounding.",)
+    elif error > request.tol:
         sentence = (
             f"The relative error of the result may be as large as {error:.1e}, above the tolerance "
             f"{request.tol:g}: rounding in the work with A sets that floor, and more steps cannot "
@@ -86,52 +109,99 @@ def apply(operator: Operator, request: Request, watch: Watcher | None = None) ->
     return replace(answer, outcome=replace(answer.outcome, warnings=warnings))
 
 
-def _best_answer(
-    operator: Operator, request: Request, routes: Plan, watch: Watcher | None
-) -> Answer[Array]:
-    best, affordable = None, np.inf
-    failures: list[tuple[str, NumericalError | str]] = []
-    for route in routes:
-        if affordable < np.inf and _seconds(route, operator, request) > affordable:
-            break
-        try:
-            answer = route.run(operator, request, watch, None)
-        except OverflowsError:
-            if best is None:
-                raise
-            continue
-        except NumericalError as failure:
-            failures.append((route.name, failure.with_traceback(None)))
-            continue
-        error = answer.outcome.error_estimate
-        if error <= request.tol:
-            routes.prefer(route)
-            return answer
-        if error > _FEW_DIGITS and answer.solver != "dense":
-            failures.append((route.name, "rounding leaves not two digits of the result certain"))
-        elif best is None or error < best.outcome.error_estimate:
-            if error <= _FEW_DIGITS and affordable == np.inf:
-                affordable = max(_PATIENCE[0] * _seconds(route, operator, request), _PATIENCE[1])
-                affordable /= 10 if error <= 10 * request.tol else 1
-            best = answer
-    if best is None:
-        raise _refusal(operator, failures)
-    return best
+class _Search:
+    """One call's way through the routes. Collective."""
+
+    def __init__(self, operator: Operator, request: Request, routes: Plan) -> None:
+        self._operator, self._request, self._routes = operator, request, routes
+        self._affordable = np.inf
+        self._put_off: list[VectorRoute] = []  # these run to their end if no other route succeeds
+
+    def best_answer(self, watch: Watcher | None) -> Answer[Array]:
+        """Return the first answer that meets the tolerance, or else the most accurate one."""
+        operator, request, best = self._operator, self._request, None
+        failures: list[tuple[str, NumericalError | str]] = []
+        first_turns = takewhile(self._is_affordable, self._routes)
+        for route in chain(first_turns, self._put_off):
+            try:
+                answer = route.run(operator, self._limited(route), watch, None)
+            except _GaveWayError:
+                self._put_off.append(route)
+                continue
+            except NumericalError as failure:
+                if best is None and isinstance(failure, OverflowsError):
+                    raise
+                failures.append((route.name, failure.with_traceback(None)))
+                continue
+            error = answer.outcome.error_estimate
+            if error <= request.tol:
+                self._routes.prefer(route)
+                return answer
+            is_noise = error > _FEW_DIGITS and not _is_negligible(operator, request, answer)
+            if is_noise and answer.solver != "dense":
+                failures.append(
+                    (route.name, "rounding leaves not two digits of the result certain")
+                )
+            elif best is None or error < best.outcome.error_estimate:
+                if not is_noise and self._affordable == np.inf:
+                    self._affordable = max(_PATIENCE[0] * self._seconds(route), _PATIENCE[1])
+                    self._affordable /= 10 if error <= 10 * request.tol else 1
+                best = answer
+        if best is None:
+            raise _refusal(operator, request, failures)
+        return best
+
+    def _limited(self, route: VectorRoute) -> Request:
+        if route is self._routes.proven or route in self._put_off:
+            return self._request
+        return replace(self._request, on_overrun=partial(self._weigh, route))
+
+    def _weigh(self, route: VectorRoute, work: float) -> None:
+        work = self._operator.grid.max(work)
+        if work > _OVERRUN[1] and work > _OVERRUN[0] * self._seconds(route):
+            other = self._routes.after(route)
+            if other and self._seconds(other) < min(work, self._affordable):
+                raise _GaveWayError
+
+    def _is_affordable(self, route: VectorRoute) -> bool:
+        return self._affordable == np.inf or self._seconds(route) <= self._affordable
+
+    def _seconds(self, route: VectorRoute) -> float:
+        return self._operator.grid.max(route.cost(self._operator, self._request).seconds)
 
 
-def _seconds(route: VectorRoute, operator: Operator, request: Request) -> float:
-    return operator.grid.max(route.cost(operator, request).seconds)
+def _is_negligible(operator: Operator, request: Request, answer: Answer[Array]) -> bool:
+    """Say whether a ψ·b that is lost in rounding is, with its error, below `tol` beside b."""
+    if request.has_only_phi:
+        return False
+    layout, ratios = operator.layout, []
+    for j in range(request.columns):
+        sizes = [layout.norms(np.ascontiguousarray(x[:, j]))[1] for x in request.inputs]
+        for row, y in zip(request.outputs, answer.value[:, :, j], strict=True):
+            data = sum(abs(f.weight) * size for f, size in zip(row, sizes, strict=True))
+            ratios.append(layout.norms(np.ascontiguousarray(y))[1] / max(data, TINY))
+    bounds = np.array(ratios) * (1 + answer.outcome.error_estimate)
+    return layout.largest(bounds) <= max(request.tol, _NEGLIGIBLE)
+
+
+def _obstacle(operator: Operator, request: Request) -> str:
+    """Say why no route with products alone applies."""
+    if operator.can_multiply and not request.has_only_phi:
+        box, t = spectrum_of(operator).box(request.times), max(request.times, key=abs)
+        if box.growth(t) > MOST_GROWTH and abs(t) * box.height > math.tau:
+            return "with modes that grow and modes that oscillate, products alone cannot give ψ"
+    return "it is too stiff for products alone"
 
 
 def _refusal(
-    operator: Operator, failures: list[tuple[str, NumericalError | str]]
+    operator: Operator, request: Request, failures: list[tuple[str, NumericalError | str]]
 ) -> NumericalError:
     """The first route's failure speaks for all if it lies in the problem. Else each has its say."""
     if failures and type(first := failures[0][1]) is NumericalError:
         return first
     causes = "; ".join(f"{name}: {str(why).partition(';')[0]}" for name, why in failures)
     if not causes:
-        causes = "it is too stiff for products alone, and too large for the whole function"
+        causes = f"{_obstacle(operator, request)}, and it is too large for the whole function"
     if operator.is_sparse or operator.has_user_solver:
         advice = (
             "unless an eigenvalue is at a pole of ψ, the last digits of A's entries decide the "

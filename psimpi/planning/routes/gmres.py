@@ -21,11 +21,13 @@ from psimpi.planning.routes.iterative import (
     SERIES_SECONDS,
     IterativeRoute,
     at_time_zero,
+    basis_seconds,
+    report_work,
     step_seconds,
     vector_cost,
 )
 
-_MOST_GROWTH = 8.0  # log of it; exp would then swamp the rest of φ
+MOST_GROWTH = 8.0  # log of it; exp would then swamp the rest of φ
 _ITERATIONS = 20  # typical, for a damped spectrum
 _ITERATIONS_FOR_WAVES = 250
 
@@ -40,7 +42,7 @@ class GmresRoute(IterativeRoute):
         if not operator.can_multiply or wanted.has_only_phi or not any(wanted.times):
             return False
         box, longest = spectrum_of(operator).box(wanted.times), _longest(wanted)
-        if max(map(box.growth, wanted.times)) > _MOST_GROWTH:
+        if max(map(box.growth, wanted.times)) > MOST_GROWTH:
             return False
         return _propagator(operator, longest).stepping.products < MOST_PRODUCTS / _ITERATIONS
 
@@ -48,23 +50,24 @@ class GmresRoute(IterativeRoute):
         """Forecast the iterations."""
         stepping = _propagator(operator, _longest(wanted)).stepping
         iterations = _ITERATIONS_FOR_WAVES if stepping.ellipse.delta < 0 else _ITERATIONS
-        each = stepping.products * step_seconds(operator) + stepping.count * SERIES_SECONDS
-        runs = len(wanted.outputs) * len(wanted.outputs[0]) * wanted.columns
         steps = f"about {iterations} iterations of {stepping.products:.0f} products a vector"
         vectors = LOT * math.ceil(iterations / LOT) + 16
-        return vector_cost(operator, wanted, runs * iterations * each, vectors, steps)
+        return vector_cost(operator, wanted, _seconds(operator, wanted, iterations), vectors, steps)
 
     def prepare(
         self, operator: Operator, request: Request, columns: Sequence[Sequence[Array]], meter: Meter
     ) -> Evaluate:
         """Return the function that solves for each term of each output."""
 
+        def go_on(iterations: int) -> None:
+            report_work(request, meter, _seconds(operator, request, iterations))
+
         def term(f: Function, b: Array, tol: float) -> Part:
             if f.t == 0:
                 return at_time_zero(((f,),), [b])
             propagator = _propagator(operator, f)
             if f.kind == "psi":
-                return psi_by_gmres(operator, f, propagator, b, tol, meter)
+                return psi_by_gmres(operator, f, propagator, b, tol, meter, go_on)
             evolved = propagator.checked((combination(f.t, 0),), [b], tol / 100, meter)
             part = term(replace(f, kind="psi"), evolved.values[0], tol)
             gain = abs(f.line[0]) + abs(f.line[1]) * spectrum_of(operator).radius  # about ‖ψ‖
@@ -78,6 +81,13 @@ class GmresRoute(IterativeRoute):
             return Part.gathered(pieces)
 
         return evaluate
+
+
+def _seconds(operator: Operator, request: Request, iterations: int) -> float:
+    stepping = _propagator(operator, _longest(request)).stepping
+    each = stepping.products * step_seconds(operator) + stepping.count * SERIES_SECONDS
+    runs = len(request.outputs) * len(request.outputs[0]) * request.columns
+    return runs * (iterations * each + basis_seconds(operator, iterations))
 
 
 def _longest(request: Request) -> Function:

@@ -21,6 +21,8 @@ _PLAIN_ENTRY = 1e-9
 _DENSE_ENTRY = 4e-10
 _PASS_ENTRY = 1e-9  # of one NumPy operation on a vector
 _CALL = 2e-6
+_BASIS_ENTRY = 1e-9  # for each pair of vectors, in two passes of Gram–Schmidt
+_SMALL_PROBLEM = 1e-8  # times its order cubed
 _PRODUCTS_IN_USER_SOLVE = 40  # as for multigrid
 _ENTRIES_A_ROW = 10  # of a matrix-free operator
 
@@ -54,6 +56,12 @@ class IterativeRoute(VectorRoute):
         )
 
 
+def report_work(request: Request, meter: Meter, seconds: float) -> None:
+    """Tell the planner the forecast for all columns at the steps that one has taken. Collective."""
+    if request.on_overrun is not None:
+        request.on_overrun(seconds * meter.columns_left / request.columns)
+
+
 def at_time_zero(outputs: Outputs, vectors: Sequence[Array]) -> Part:
     """Return outputs whose time is 0, where every function is a constant."""
     values = [[f.at(np.zeros(1))[0].real for f in row] for row in outputs]
@@ -71,6 +79,12 @@ def step_seconds(operator: Operator) -> float:
     product = n * n * _DENSE_ENTRY if operator.is_dense else entries * _PLAIN_ENTRY
     seconds = width * (product + 6 * n * _PASS_ENTRY) / operator.ranks + 8 * _CALL
     return seconds + (width * mass.solve_seconds / operator.ranks if mass and solves else 0)
+
+
+def basis_seconds(operator: Operator, steps: float) -> float:
+    """Forecast making a Krylov basis orthogonal, and the small problems on the way."""
+    vectors = _BASIS_ENTRY * steps**2 * operator.n / operator.ranks
+    return (vectors + _SMALL_PROBLEM * steps**3) * operator.dtype.itemsize / 8
 
 
 def fill_of(operator: Operator) -> Fill:

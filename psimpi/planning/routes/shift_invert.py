@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from psimpi.action.columns import Evaluate, Meter, Part
+from psimpi.action.functions import LARGEST_EXPONENT
 from psimpi.action.request import Request
 from psimpi.action.shift_invert import MOST_STEPS, WIDEST_TIMES, ShiftInvert
 from psimpi.array_types import Array
@@ -14,10 +15,19 @@ from psimpi.operators.fill import SECONDS_A_ROW
 from psimpi.operators.operator import Operator
 from psimpi.operators.spectrum import spectrum_of
 from psimpi.planning.route import Cost
-from psimpi.planning.routes.iterative import IterativeRoute, at_time_zero, fill_of, vector_cost
+from psimpi.planning.routes.iterative import (
+    IterativeRoute,
+    at_time_zero,
+    basis_seconds,
+    fill_of,
+    report_work,
+    vector_cost,
+)
 
 _STEPS = 27  # on the negative axis, for one time
 _SECONDS_A_STEP = 3e-4  # of the small problems and the bookkeeping
+_HOPELESS = 100  # times the cost, where the steps are not expected to suffice
+_LOPSIDED = 4.0  # the ratio of the spectrum's two ends, beyond which the far one is the stiff one
 
 
 class ShiftInvertRoute(IterativeRoute):
@@ -36,18 +46,11 @@ class ShiftInvertRoute(IterativeRoute):
     def cost(self, operator: Operator, wanted: Request) -> Cost:
         """Forecast the factorisations, with their fill, and the steps."""
         fill, groups = fill_of(operator), _groups(wanted.times)
-        spectrum, seconds, steps = spectrum_of(operator), 0.0, float(_STEPS)
+        seconds, steps = 0.0, float(_STEPS)
         for t, shortest, _ in groups:
-            box = spectrum.box([t])
-            height = abs(t) * max(box.top, -box.bottom)
-            # Only what is undamped counts. For waves that is all, and each costs a step or more.
-            undamped = 1.5 * height if box.height > 3 * box.width else 4 * min(height, 1e4) ** 0.25
-            steps = (
-                _STEPS / shortest**0.25 + undamped + 3 * math.sqrt(np.clip(box.growth(t), 0, 400))
-            )
-            each = 2 * fill.solve_seconds + (_SECONDS_A_STEP + 2e-9 * operator.n) * steps / 20
-            runs = wanted.columns * len(wanted.outputs[0]) * (1 if steps < MOST_STEPS else 100)
-            seconds += fill.factor_seconds + runs * min(steps, MOST_STEPS) * each
+            steps = _steps(operator, _towards_decay(operator, wanted, t), shortest)
+            work = _seconds(operator, wanted, min(steps, MOST_STEPS))
+            seconds += fill.factor_seconds + work * (1 if steps < MOST_STEPS else _HOPELESS)
         words = f"one sparse factorisation, then about {min(steps, MOST_STEPS):.0f} solves a vector"
         words += f", for each of {len(groups)} ranges of times" * (len(groups) > 1)
         vectors = LOT * math.ceil(min(steps, MOST_STEPS) / LOT) + 8
@@ -58,9 +61,14 @@ class ShiftInvertRoute(IterativeRoute):
     ) -> Evaluate:
         """Return the function that builds a Krylov space for each input."""
 
+        def go_on(steps: int) -> None:
+            seconds = _seconds(operator, request, steps) * len(_groups(request.times))
+            report_work(request, meter, seconds)
+
         def group(
             t: float, shortest: float, places: list[int], xs: Sequence[Array], tol: float
         ) -> Part:
+            t = _towards_decay(operator, request, t)
             method = operator.remember(
                 ("shift and invert", t, shortest), lambda: ShiftInvert(operator, t, shortest)
             )
@@ -70,7 +78,7 @@ class ShiftInvertRoute(IterativeRoute):
             # What exp has damped comes last, and need only be small beside the rest.
             for functions, b in sorted(terms, key=lambda term: term[0][0].factors[0].ell == 0):
                 least = operator.layout.norms(total.values)
-                total += method.apply(functions, b, tol / (2 * len(xs)), least, meter)
+                total += method.apply(functions, b, tol / (2 * len(xs)), least, meter, go_on)
             return total
 
         def evaluate(vectors: Sequence[Array], tol: float) -> Part:
@@ -80,6 +88,33 @@ class ShiftInvertRoute(IterativeRoute):
             return Part.gathered(pieces)
 
         return evaluate
+
+
+def _towards_decay(operator: Operator, request: Request, t: float) -> float:
+    """Return t or −t, whichever puts the stiff modes on the left. φ has no choice."""
+    spectrum = spectrum_of(operator)
+    if request.has_only_phi or (growth := spectrum.box([t]).growth(t)) <= LARGEST_EXPONENT:
+        return t
+    is_mirrored = growth > _LOPSIDED * spectrum.box([-t]).growth(-t)
+    return -t if operator.grid.max(is_mirrored) else t
+
+
+def _steps(operator: Operator, t: float, shortest: float) -> float:
+    box = spectrum_of(operator).box([t])
+    height, growth = abs(t) * max(box.top, -box.bottom), max(box.growth(t), 0)
+    # Only what is undamped counts. For waves that is all, and each costs a step or more.
+    undamped = 1.5 * height if box.height > 3 * box.width else 4 * min(height, 1e4) ** 0.25
+    # So does each growing mode, until they are denser than the function needs. They are counted
+    # as if the spectrum were even, unless it is complex: then its right end is too uncertain.
+    share = growth / max(abs(t) * box.width, growth, 1) if spectrum_of(operator).is_real else 0
+    growing = 3 * math.sqrt(min(growth, MOST_STEPS)) + min(growth, share * operator.n)
+    return float(_STEPS / shortest**0.25 + undamped + growing)
+
+
+def _seconds(operator: Operator, request: Request, steps: float) -> float:
+    """Forecast the steps for one shift."""
+    each = steps * (2 * fill_of(operator).solve_seconds + _SECONDS_A_STEP)
+    return request.columns * len(request.outputs[0]) * (each + basis_seconds(operator, steps))
 
 
 def _groups(times: Sequence[float]) -> list[tuple[float, float, list[int]]]:
