@@ -17,7 +17,9 @@ LOOSEST_REFERENCE = 1e-14
 _SEED = 20261223
 _ORDERS = 310, 3000
 _CALLS_PER_MODEL = 6
-_MOST_GROWTH_FOR_PSI = 5.0
+_MOST_GROWTH_BACKWARDS = 5.0
+_MOST_GROWTH_FOR_PSI = 5000.0
+_GROWING_SHARE = 0.3  # of the cases for ψ
 _MOST_GROWTH_FOR_PHI = 300.0
 _NEAREST_POLE = 0.02
 _STIFFEST_WITHOUT_ENTRIES = 1e4
@@ -82,23 +84,36 @@ def make_case(number: int, order: int | None = None) -> Case:
     """The case of this number; with `order`, one of about that many unknowns."""
     if np.finfo(LONG).eps > _EPSILON / 1000:
         raise RuntimeError("the references need a long double that is wider than a double")
-    rng = np.random.default_rng([_SEED, number])
+    rng, growth_rng = (np.random.default_rng([_SEED, number, *more]) for more in ([], [1]))
     family = family_of(number)
     while True:
         n = order or int(_ORDERS[0] * (_ORDERS[1] / _ORDERS[0]) ** (rng.random() ** 1.5))
         model, text = FAMILIES[family](rng, n)
         for _ in range(_CALLS_PER_MODEL):
             try:
-                matrix, mass = _stored(model.matrix), _stored(model.mass)
-                call, answer, bound = _solved(model, _draw_call(rng, model))
+                call = _draw_call(rng, model)
+                posed, shift = _with_growing_modes(growth_rng, model, call)
+                matrix, mass = _stored(posed.matrix), _stored(posed.mass)
+                call, answer, bound = _solved(posed, call)
             except UnfitError:
                 continue
-            reach = _norm(model) * max(map(abs, call.times))
+            text += f", plus {shift:g}·I" * bool(shift)
+            reach = _norm(posed) * max(map(abs, call.times))
             form, tol = _draw_form(rng, matrix.shape[0], reach), pick(rng, [1e-6, 1e-10, 1e-12])
             text = (
                 f"{text}; n {matrix.shape[0]}, ‖tA‖ {reach:.1e}, {form}; {call.text}; tol {tol:g}"
             )
             return Case(number, family, text, matrix, mass, form, tol, call, answer, bound)
+
+
+def _with_growing_modes(rng: Generator, model: Model, call: Call) -> tuple[Model, float]:
+    """For some calls of ψ, the model moved to the right by a power of two, and that shift."""
+    is_fit = call.function == "psi" and call.ell
+    if not (isinstance(model, Modal) and is_fit and rng.random() < _GROWING_SHARE):
+        return model, 0.0
+    most = min(max(float(-model.values.real.min()), 16), _MOST_GROWTH_FOR_PSI)
+    shift = 2.0 ** int(rng.integers(2, math.log2(most) + 1))
+    return model.times(1.0, shift), shift
 
 
 def _stored(matrix: Any) -> Any:
@@ -185,14 +200,14 @@ def _solved(model: Model, call: Call) -> tuple[Call, Array, float]:
 def _check_growth(model: Model, call: Call) -> None:
     inverse = call.function == "psi"
     if isinstance(model, Series):
-        if min(call.times) * row_norm(model.matrix) < -_MOST_GROWTH_FOR_PSI:
+        if min(call.times) * row_norm(model.matrix) < -_MOST_GROWTH_BACKWARDS:
             raise UnfitError("backwards in time")
         return
     z = np.outer(call.times, model.values).real
-    growing = inverse or min(call.times) < 0
-    if z.max() > (_MOST_GROWTH_FOR_PSI if growing else _MOST_GROWTH_FOR_PHI):
+    most = _MOST_GROWTH_BACKWARDS if inverse or min(call.times) < 0 else _MOST_GROWTH_FOR_PHI
+    if z.max() > (_MOST_GROWTH_FOR_PSI if inverse and call.ell else most):
         raise UnfitError("growing modes")
-    if inverse and call.ell == 0 and z.min() < -_MOST_GROWTH_FOR_PSI:
+    if inverse and call.ell == 0 and z.min() < -_MOST_GROWTH_BACKWARDS:
         raise UnfitError("growing modes of exp(−tA)")
 
 

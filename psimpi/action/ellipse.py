@@ -21,6 +21,7 @@ from psimpi.operators.bounds import Box
 
 _MOST_DOUBLINGS = 5  # of the samples, where the guess of the degree was too low
 _MOST_NOISE = 30.0  # times the model's; larger coefficients are still falling
+_SUBNORMAL = 1e-315  # a value this small has few digits
 _NOISE = 2 * UNIT_ROUNDOFF  # of a coefficient, beside the function's mean size
 
 
@@ -65,11 +66,13 @@ class Ellipse:
         return np.asarray(np.maximum(np.abs(half + root), np.abs(half - root)))
 
     def points(self, count: int) -> Array:
-        """Return the images of the roots of unity, without cancellation at the right end."""
+        """Return the images of the roots of unity, without cancellation at either end."""
         turns = scipy.fft.fftfreq(count)
-        drop = 2 * self.width * np.sin(np.pi * turns) ** 2
-        rise = np.sin(2 * np.pi * np.where(abs(turns) > 0.25, np.sign(turns) / 2 - turns, turns))
-        return np.asarray(self.centre + self.width - drop + 1j * self.height * rise)
+        is_left = abs(turns) > 0.25
+        angles = np.pi * np.where(is_left, np.sign(turns) / 2 - turns, turns)
+        to_end = np.where(is_left, -self.width, self.width)
+        drop, rise = 2 * to_end * np.sin(angles) ** 2, self.height * np.sin(2 * angles)
+        return np.asarray(self.centre + to_end - drop + 1j * rise)
 
     def exp_degree(self, t: float) -> float:
         """Return about how many terms exp(tz) takes to twelve digits."""
@@ -128,7 +131,7 @@ def _coefficients(
         errors = sizes[1:] + np.abs(values[1:] - values[:-1]) * np.minimum(ratios, 1e15)
         peak = max(errors.max(), 1e-300)
         typical = peak * math.sqrt((errors / peak) @ (errors / peak)) / count
-        noise = _NOISE * max(sizes.sum() / (4 * count), typical)
+        noise = max(_NOISE * max(sizes.sum() / (4 * count), typical), _SUBNORMAL)
         row = scipy.fft.fft(values, norm="forward")[: count // 2]
         # Rounding that this model misses shows as a plateau in the last coefficients.
         plateau = float(np.abs(row[3 * count // 8 :]).mean())

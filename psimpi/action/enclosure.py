@@ -40,13 +40,19 @@ class Enclosure:
 def enclose(operator: Operator, t: float, shortest: float) -> Enclosure:
     """Enclose the spectrum of t·A, for times down to the fraction `shortest` of t. Collective."""
     spectrum, layout = spectrum_of(operator), operator.layout
-    bounds = spectrum.bounds
+    bounds, a = spectrum.bounds, operator.rows() if operator.is_sparse else None
     box = spectrum.box([t]) if bounds is None else bounds.box
-    norm, right = abs(t) * math.hypot(box.radius, box.height), box.growth(t)
+    norm = abs(t) * math.hypot(box.radius, box.height)
+    is_loose = box.growth(t) > _ABSCISSAS[1] or abs(t) * box.height > 2 * _WORTH_A_GRAPH_SEARCH
+    if a is not None and bounds and bounds.discs and is_loose:
+        a = _irreducible_blocks(a)
+        bounds = sparse_bounds(a, is_hermitian=False)
+        box = bounds.box
+    right = box.growth(t)
     if not 2 * norm < math.inf:
         raise OverflowsError("t·A overflows; scale A or t down")
-    if bounds is not None and right > _ABSCISSAS[1]:
-        right = _tighter_right(operator, t, right)
+    if a is not None and right > _ABSCISSAS[1]:
+        right = _tighter_right(operator, a, t, right)
     xs = _abscissas(right, norm)
     heights = np.full(len(xs), abs(t) * max(box.top, -box.bottom))
     if bounds is None:
@@ -57,7 +63,7 @@ def enclose(operator: Operator, t: float, shortest: float) -> Enclosure:
     depth = DECAYED / shortest - min(right, 0)
     height = float(heights[xs >= -depth].max())
     if bounds and bounds.discs and operator.dtype.kind != "c" and height > _WORTH_A_GRAPH_SEARCH:
-        whole: Sparse = operator.rows().on_root()
+        whole: Sparse = (a or operator.rows()).on_root()
         height = on_root(layout.comm, lambda: _cycle_height(t * whole, right, depth, height))
         heights = np.minimum(heights, height * (right - xs) / (right + depth))
     points = (xs[:, None] + 1j * heights[:, None] * _HEIGHTS).ravel()
@@ -73,14 +79,9 @@ def _bluntness(box: Box, t: float, xs: Array) -> Array | float:
     return np.asarray(np.minimum(4 * np.sqrt((box.growth(t) - xs + 1) / abs(t * box.width)), 1))
 
 
-def _tighter_right(operator: Operator, t: float, right: float) -> float:
-    """Bound the real parts by the irreducible blocks, or else by a Cholesky factorisation."""
-    a, spectrum = operator.rows(), spectrum_of(operator)
-    if operator.mass is None and not spectrum.is_real:
-        a = _irreducible_blocks(a)
-        right = min(right, sparse_bounds(a, is_hermitian=False).box.growth(t))
-    if right <= _ABSCISSAS[1]:
-        return right
+def _tighter_right(operator: Operator, a: SparseRows, t: float, right: float) -> float:
+    """Bound the real parts by a Cholesky factorisation, for a matrix with A's eigenvalues."""
+    spectrum = spectrum_of(operator)
     hermitian = a.like(t * (a.local if spectrum.is_real else (a.local + a.adjoint().local) / 2))
     mass = operator.mass.rows if operator.mass else None
     least = a.layout.largest(hermitian.diagonal().real / (mass.diagonal().real if mass else 1))

@@ -26,6 +26,16 @@ _LEAST_MARGIN = 1.06
 _TRIALS = 8  # contours between one pole and the next
 
 
+class AtPoleError(NumericalError):
+    """A − pole is singular to working precision."""
+
+    def __init__(self, pole: complex) -> None:
+        super().__init__(
+            f"A has the eigenvalue {pole:.6g}, which is at a pole of ψ, or is so far from normal "
+            "that rounding gives it one; scale A differently"
+        )
+
+
 @dataclass(frozen=True)
 class Contour:
     """A region whose edge passes between the poles, and which of the poles lie inside."""
@@ -76,16 +86,15 @@ def pole_sums(
             try:
                 x, error = refined_solve(operator, pole, b, 0.0)
             except SingularError:
-                raise NumericalError(
-                    f"A has the eigenvalue {pole:.6g}, which is at a pole of ψ; scale A differently"
-                ) from None
+                raise AtPoleError(pole) from None
             # The pole itself is rounded, which changes x by as much times the resolvent.
             moved = abs(pole) * operator.solver(pole).solve(operator.multiply_mass(x))
-            errors[j] += (
-                2 * error * layout.norms(x) + 2 * UNIT_ROUNDOFF * layout.norms(moved)
-            ) ** 2
+            if not layout.largest(UNIT_ROUNDOFF * layout.norms(moved) - layout.norms(x)) <= 0:
+                raise AtPoleError(pole)
+            error_here = 2 * error * layout.norms(x) + 2 * UNIT_ROUNDOFF * layout.norms(moved)
+            errors[j] = np.hypot(errors[j], error_here)
             sums[j] += 2 * x.real if is_real else x
         meter.solver = operator.solver(pole).name
         meter.count(1, len(used) - 1 - turn)
-    rounding = 3 * np.sqrt(errors)[:, np.newaxis]  # the poles' errors add up at random
+    rounding = 3 * errors[:, np.newaxis]  # the poles' errors add up at random
     return [Part(x[np.newaxis], 0 * e, e) for x, e in zip(sums, rounding, strict=True)]

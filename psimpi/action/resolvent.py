@@ -8,7 +8,7 @@ import numpy as np
 from psimpi.action.columns import TINY, Part
 from psimpi.action.functions import Function
 from psimpi.array_types import UNIT_ROUNDOFF, Array
-from psimpi.errors import NumericalError
+from psimpi.errors import NumericalError, SingularError
 from psimpi.operators.operator import Operator
 from psimpi.operators.spectrum import spectrum_of
 
@@ -34,6 +34,8 @@ def refined_solve(
 
     x, size = solver.solve(operator.multiply_mass(v)), layout.norms(v)[0]
     r, residual = residual_of(x)
+    if not residual < np.inf:
+        raise SingularError("a solve with σM − A has overflowed")
     if residual <= target * size:
         return x, max(residual / max(size, TINY), UNIT_ROUNDOFF)
     change = 1.0

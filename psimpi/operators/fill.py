@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from psimpi.distributed.rows import SparseRows
 
 # Fitted to SuperLU on grids in one to three dimensions.
-SECONDS_A_ROW = 1.5e-6
+SECONDS_A_ROW = 7e-7
 _SECONDS_A_FACTOR_ENTRY = 4e-8
 _SECONDS_A_CUBED_WIDTH = 3.5e-9
 _SOLVE_SECONDS_A_FACTOR_ENTRY = 1.5e-9

@@ -13,6 +13,7 @@ from psimpi.operators.operator import Operator
 # A bound that lets exp(tA) grow by more than e to this power would cost digits if it is loose.
 HARMLESS_GROWTH = 2.0
 _ARNOLDI_STEPS = 24
+_INSTANT = 1e-300  # a time so short that no end of the spectrum need be sharp
 
 
 class Spectrum:
@@ -70,6 +71,13 @@ class Spectrum:
         ends = {min(times), max(times)} if min(times) < 0 < max(times) else {max(times, key=abs)}
         first, *others = (self._estimate(t, sharp=sharp) for t in sorted(ends))
         return (first.joined(others[0]) if others else first).within(proved)
+
+    @cached_property
+    def rough_box(self) -> Box:
+        """An estimate from the fewest products, to a few percent of the spectrum's size."""
+        return self._estimate(_INSTANT, sharp=False).within(
+            self.bounds.box if self.bounds else None
+        )
 
     def _estimate(self, t: float, *, sharp: bool) -> Box:
         operator, layout = self._operator, self._operator.layout

@@ -9,6 +9,7 @@ from itertools import chain, islice, takewhile
 import numpy as np
 
 from psimpi.action.columns import TINY
+from psimpi.action.poles import AtPoleError
 from psimpi.action.request import Request
 from psimpi.array_types import Array
 from psimpi.dense.task import Outcome, Watcher
@@ -123,14 +124,17 @@ class _Search:
         failures: list[tuple[str, NumericalError | str]] = []
         first_turns = takewhile(self._is_affordable, self._routes)
         for route in chain(first_turns, self._put_off):
+            wanted = replace(request, on_overrun=partial(self._weigh, route))
             try:
-                answer = route.run(operator, self._limited(route), watch, None)
+                answer = route.run(operator, wanted, watch, None)
             except _GaveWayError:
-                self._put_off.append(route)
+                self._put_off += [route] * (best is None)
                 continue
             except NumericalError as failure:
                 if best is None and isinstance(failure, OverflowsError):
                     raise
+                if isinstance(failure, AtPoleError):
+                    self._put_off.clear()
                 failures.append((route.name, failure.with_traceback(None)))
                 continue
             error = answer.outcome.error_estimate
@@ -151,16 +155,15 @@ class _Search:
             raise _refusal(operator, request, failures)
         return best
 
-    def _limited(self, route: VectorRoute) -> Request:
-        if route is self._routes.proven or route in self._put_off:
-            return self._request
-        return replace(self._request, on_overrun=partial(self._weigh, route))
-
     def _weigh(self, route: VectorRoute, work: float) -> None:
         work = self._operator.grid.max(work)
+        if work > self._affordable:
+            raise _GaveWayError
+        if route is self._routes.proven or route in self._put_off:
+            return
         if work > _OVERRUN[1] and work > _OVERRUN[0] * self._seconds(route):
             other = self._routes.after(route)
-            if other and self._seconds(other) < min(work, self._affordable):
+            if other and self._seconds(other) < work:
                 raise _GaveWayError
 
     def _is_affordable(self, route: VectorRoute) -> bool:
@@ -196,7 +199,10 @@ def _obstacle(operator: Operator, request: Request) -> str:
 def _refusal(
     operator: Operator, request: Request, failures: list[tuple[str, NumericalError | str]]
 ) -> NumericalError:
-    """The first route's failure speaks for all if it lies in the problem. Else each has its say."""
+    """A pole speaks for all, as does a first failure that lies in the problem. Else each does."""
+    for _, failure in failures:
+        if isinstance(failure, AtPoleError):
+            return NumericalError(*failure.args)
     if failures and type(first := failures[0][1]) is NumericalError:
         return first
     causes = "; ".join(f"{name}: {str(why).partition(';')[0]}" for name, why in failures)

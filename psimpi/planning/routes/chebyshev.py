@@ -15,6 +15,7 @@ from psimpi.planning.routes.iterative import (
     SERIES_SECONDS,
     IterativeRoute,
     step_seconds,
+    towards_decay,
     vector_cost,
 )
 
@@ -84,8 +85,9 @@ def _region(
     """The region for the spectrum's box, made larger by `stretch` where exp(tA) is small."""
 
     def find() -> Region | None:
-        box = spectrum_of(operator).box(request.times, sharp=sharp)
-        left = max(request.times, key=abs) >= 0
+        times = [towards_decay(operator, request, t) for t in request.times]
+        box = spectrum_of(operator).box(times, sharp=sharp)
+        left = max(times, key=abs) >= 0
         x, y = stretch * box.width, stretch * box.height
         box = replace(box.widened(0, y), left=box.left - x * left, right=box.right + x * (not left))
         return operator.grid.decide(lambda: region_for(box, request.outputs))

@@ -41,6 +41,8 @@ class GmresRoute(IterativeRoute):
         """Say whether ψ is wanted, of a matrix without fast growth."""
         if not operator.can_multiply or wanted.has_only_phi or not any(wanted.times):
             return False
+        if spectrum_of(operator).is_real and (operator.is_sparse or operator.has_user_solver):
+            return False  # a series or solves are always quicker
         box, longest = spectrum_of(operator).box(wanted.times), _longest(wanted)
         if max(map(box.growth, wanted.times)) > MOST_GROWTH:
             return False

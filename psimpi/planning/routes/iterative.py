@@ -6,13 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from psimpi.action.columns import Evaluate, Meter, Part, by_columns
+from psimpi.action.functions import LARGEST_EXPONENT
 from psimpi.action.request import Outputs, Request
 from psimpi.array_types import Array
 from psimpi.dense.task import Outcome, Snapshot, Watcher
 from psimpi.operators.fill import Fill, forecast_fill
 from psimpi.operators.operator import Operator
+from psimpi.operators.spectrum import spectrum_of
 from psimpi.planning.route import Answer, Cost, VectorRoute
 
+_LOPSIDED = 4.0  # the ratio of a spectrum's two ends, beyond which the far one is the stiff one
 # Seconds on a typical core.
 SERIES_SECONDS = 3e-4  # to start and finish one series
 _DIAGONAL_ENTRY = 1.6e-10  # in the C kernel, for a matrix from a grid
@@ -60,6 +63,15 @@ def report_work(request: Request, meter: Meter, seconds: float) -> None:
     """Tell the planner the forecast for all columns at the steps that one has taken. Collective."""
     if request.on_overrun is not None:
         request.on_overrun(seconds * meter.columns_left / request.columns)
+
+
+def towards_decay(operator: Operator, request: Request, t: float) -> float:
+    """Return t or −t, whichever puts the stiff modes on the left. φ has no choice. Collective."""
+    spectrum = spectrum_of(operator)
+    if request.has_only_phi or spectrum.proved_growth([t]) <= LARGEST_EXPONENT:
+        return t
+    box = spectrum.rough_box
+    return -t if box.growth(t) > max(_LOPSIDED * box.growth(-t), LARGEST_EXPONENT) else t
 
 
 def at_time_zero(outputs: Outputs, vectors: Sequence[Array]) -> Part:

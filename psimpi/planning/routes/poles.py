@@ -26,6 +26,7 @@ from psimpi.planning.routes.iterative import (
 
 _SOLVES = 3  # for each pole and vector: one, its correction, and one for the error
 _SECONDS_A_POLE = 1e-3
+_COMPLEX = 1.5  # times the cost of a real factorisation
 _WIDER = (1.06, 1.6, 4.0)  # contours to try in turn, if the spectrum reaches outside
 
 
@@ -50,7 +51,9 @@ class PolesRoute(IterativeRoute):
         contours = [c for row in wanted.outputs if row[0].t and (c := _contour(operator, row[0]))]
         count = sum(int(c.inside.sum()) for c in contours) // (2 if operator.dtype == float else 1)
         fill = fill_of(operator)
-        each = 2 * (fill.factor_seconds + _SOLVES * wanted.columns * fill.solve_seconds)
+        each = (_COMPLEX if operator.dtype == float else 1) * (
+            fill.factor_seconds + _SOLVES * wanted.columns * fill.solve_seconds
+        )
         series = sum(
             2 * wanted.columns * (c.region.degree * step_seconds(operator) + SERIES_SECONDS)
             + 2e-6 * c.region.length

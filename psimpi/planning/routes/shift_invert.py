@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from psimpi.action.columns import Evaluate, Meter, Part
-from psimpi.action.functions import LARGEST_EXPONENT
 from psimpi.action.request import Request
 from psimpi.action.shift_invert import MOST_STEPS, WIDEST_TIMES, ShiftInvert
 from psimpi.array_types import Array
@@ -21,13 +20,13 @@ from psimpi.planning.routes.iterative import (
     basis_seconds,
     fill_of,
     report_work,
+    towards_decay,
     vector_cost,
 )
 
 _STEPS = 27  # on the negative axis, for one time
 _SECONDS_A_STEP = 3e-4  # of the small problems and the bookkeeping
 _HOPELESS = 100  # times the cost, where the steps are not expected to suffice
-_LOPSIDED = 4.0  # the ratio of the spectrum's two ends, beyond which the far one is the stiff one
 
 
 class ShiftInvertRoute(IterativeRoute):
@@ -48,7 +47,7 @@ class ShiftInvertRoute(IterativeRoute):
         fill, groups = fill_of(operator), _groups(wanted.times)
         seconds, steps = 0.0, float(_STEPS)
         for t, shortest, _ in groups:
-            steps = _steps(operator, _towards_decay(operator, wanted, t), shortest)
+            steps = _steps(operator, towards_decay(operator, wanted, t), shortest)
             work = _seconds(operator, wanted, min(steps, MOST_STEPS))
             seconds += fill.factor_seconds + work * (1 if steps < MOST_STEPS else _HOPELESS)
         words = f"one sparse factorisation, then about {min(steps, MOST_STEPS):.0f} solves a vector"
@@ -68,7 +67,7 @@ class ShiftInvertRoute(IterativeRoute):
         def group(
             t: float, shortest: float, places: list[int], xs: Sequence[Array], tol: float
         ) -> Part:
-            t = _towards_decay(operator, request, t)
+            t = towards_decay(operator, request, t)
             method = operator.remember(
                 ("shift and invert", t, shortest), lambda: ShiftInvert(operator, t, shortest)
             )
@@ -88,15 +87,6 @@ class ShiftInvertRoute(IterativeRoute):
             return Part.gathered(pieces)
 
         return evaluate
-
-
-def _towards_decay(operator: Operator, request: Request, t: float) -> float:
-    """Return t or −t, whichever puts the stiff modes on the left. φ has no choice."""
-    spectrum = spectrum_of(operator)
-    if request.has_only_phi or (growth := spectrum.box([t]).growth(t)) <= LARGEST_EXPONENT:
-        return t
-    is_mirrored = growth > _LOPSIDED * spectrum.box([-t]).growth(-t)
-    return -t if operator.grid.max(is_mirrored) else t
 
 
 def _steps(operator: Operator, t: float, shortest: float) -> float:
