@@ -44,6 +44,7 @@ def psi_by_gmres(
         lower = math.factorial(f.ell - 1) / f.t ** (f.ell - 1) * v
         return [*[0 * v] * (f.ell - 1), lower, -f.ell / f.t * lower]
 
+    go_on(0)
     line = line_part(operator, [f], b)
     start = line.values[0]
     scale = layout.norms(start)[0]
@@ -57,7 +58,7 @@ def psi_by_gmres(
         while layout.largest(np.array(residual * inverse_norm > goal)) and not basis.is_invariant:
             if basis.steps == MOST_ITERATIONS:
                 raise StalledError("many eigenvalues lie near the poles of ψ")
-            go_on(basis.steps)
+            go_on(basis.steps + 1)
             for _ in range(min(1 + basis.steps // 8, MOST_ITERATIONS - basis.steps)):
                 v = basis.newest
                 # Later vectors have small weights, and so may be less exact (Bouras and Frayssé).

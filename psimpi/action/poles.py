@@ -27,13 +27,14 @@ _TRIALS = 8  # contours between one pole and the next
 
 
 class AtPoleError(NumericalError):
-    """A − pole is singular to working precision."""
+    """A − pole is singular to working precision, so no other route need be tried."""
 
-    def __init__(self, pole: complex) -> None:
-        super().__init__(
-            f"A has the eigenvalue {pole:.6g}, which is at a pole of ψ, or is so far from normal "
-            "that rounding gives it one; scale A differently"
-        )
+
+def _at_pole(pole: complex) -> AtPoleError:
+    return AtPoleError(
+        f"to working precision A has the eigenvalue {pole:.6g}, which is at a pole of ψ; "
+        "scale A differently"
+    )
 
 
 @dataclass(frozen=True)
@@ -86,11 +87,11 @@ def pole_sums(
             try:
                 x, error = refined_solve(operator, pole, b, 0.0)
             except SingularError:
-                raise AtPoleError(pole) from None
+                raise _at_pole(pole) from None
             # The pole itself is rounded, which changes x by as much times the resolvent.
             moved = abs(pole) * operator.solver(pole).solve(operator.multiply_mass(x))
             if not layout.largest(UNIT_ROUNDOFF * layout.norms(moved) - layout.norms(x)) <= 0:
-                raise AtPoleError(pole)
+                raise _at_pole(pole)
             error_here = 2 * error * layout.norms(x) + 2 * UNIT_ROUNDOFF * layout.norms(moved)
             errors[j] = np.hypot(errors[j], error_here)
             sums[j] += 2 * x.real if is_real else x

@@ -40,10 +40,13 @@ class SmallProblem:
             s, vectors = np.linalg.eig(square)
             parts = np.linalg.solve(vectors, np.eye(len(s), 1)[:, 0])
         except np.linalg.LinAlgError:
-            s, vectors, parts = np.diag(square), square, np.full(1, np.inf)
+            s, vectors, parts = np.diag(square), square, np.full(len(square), np.inf)
         if not np.isfinite(square).all():
             raise StalledError("a solve has overflowed")
-        if _EIGENVECTOR_ROUNDINGS * UNIT_ROUNDOFF * np.abs(parts).sum() <= max(self.tol, 1e-13):
+        # LAPACK balances H, which can leave its eigenvectors with residuals far above rounding.
+        residuals = np.linalg.norm(square @ vectors - vectors * s, axis=0)
+        errors = np.maximum(residuals, _EIGENVECTOR_ROUNDINGS * UNIT_ROUNDOFF)
+        if errors @ np.abs(parts) <= max(self.tol, 1e-13):
             weights = np.array([self._at(f, s) for f in self.functions]) * parts @ vectors.T
         else:
             weights = self._by_blocks(square, s)

@@ -36,7 +36,8 @@ class Operator:
 
     Every function that takes a matrix takes an Operator. It keeps what those calls learn: bounds
     on the spectrum, coefficients, and the last three factorisations. Leave a `with` block, or call
-    `destroy`, to free that. Collective for a `DistMatrix` or a PETSc `Mat`.
+    `destroy`, to free that. Collective for a `DistMatrix` or a PETSc `Mat`. Calls from several
+    threads on one Operator take turns. Attributes and methods that are not named here are internal.
 
     Parameters
     ----------
@@ -56,11 +57,6 @@ class Operator:
     dtype : numpy.dtype
         float64 or complex128.
 
-    Notes
-    -----
-    Attributes and methods that are not named here are internal. Calls from several threads on one
-    Operator take turns.
-
     Examples
     --------
     >>> import psimpi
@@ -76,8 +72,7 @@ class Operator:
             raise InputError(f"solve is {solve!r}, but it must be a function solve(sigma, b)")
         self._storage: Storage | None = storage_of(A, copy=True)
         self._solve, self.has_user_solver = solve, solve is not None
-        self.n, self.dtype = self.storage.n, self.storage.dtype
-        self.shape = self.n, self.n
+        self.n, self.shape, self.dtype = self.storage.n, (self.storage.n,) * 2, self.storage.dtype
         self._forms: dict[Hashable, Any] = {}
         self._findings: OrderedDict[Hashable, Any] = OrderedDict()
         self._solvers: OrderedDict[complex, solvers.Solver] = OrderedDict()

@@ -116,6 +116,7 @@ class _Search:
     def __init__(self, operator: Operator, request: Request, routes: Plan) -> None:
         self._operator, self._request, self._routes = operator, request, routes
         self._affordable = np.inf
+        self._forecasts: dict[VectorRoute, float] = {}  # as they were before a route adapted
         self._put_off: list[VectorRoute] = []  # these run to their end if no other route succeeds
 
     def best_answer(self, watch: Watcher | None) -> Answer[Array]:
@@ -131,10 +132,8 @@ class _Search:
                 self._put_off += [route] * (best is None)
                 continue
             except NumericalError as failure:
-                if best is None and isinstance(failure, OverflowsError):
+                if best is None and isinstance(failure, OverflowsError | AtPoleError):
                     raise
-                if isinstance(failure, AtPoleError):
-                    self._put_off.clear()
                 failures.append((route.name, failure.with_traceback(None)))
                 continue
             error = answer.outcome.error_estimate
@@ -161,7 +160,7 @@ class _Search:
             raise _GaveWayError
         if route is self._routes.proven or route in self._put_off:
             return
-        if work > _OVERRUN[1] and work > _OVERRUN[0] * self._seconds(route):
+        if work > max(_OVERRUN[0] * self._seconds(route), _OVERRUN[1]):
             other = self._routes.after(route)
             if other and self._seconds(other) < work:
                 raise _GaveWayError
@@ -170,7 +169,10 @@ class _Search:
         return self._affordable == np.inf or self._seconds(route) <= self._affordable
 
     def _seconds(self, route: VectorRoute) -> float:
-        return self._operator.grid.max(route.cost(self._operator, self._request).seconds)
+        if route not in self._forecasts:
+            seconds = route.cost(self._operator, self._request).seconds
+            self._forecasts[route] = self._operator.grid.max(seconds)
+        return self._forecasts[route]
 
 
 def _is_negligible(operator: Operator, request: Request, answer: Answer[Array]) -> bool:
@@ -199,10 +201,7 @@ def _obstacle(operator: Operator, request: Request) -> str:
 def _refusal(
     operator: Operator, request: Request, failures: list[tuple[str, NumericalError | str]]
 ) -> NumericalError:
-    """A pole speaks for all, as does a first failure that lies in the problem. Else each does."""
-    for _, failure in failures:
-        if isinstance(failure, AtPoleError):
-            return NumericalError(*failure.args)
+    """The first route's failure speaks for all if it lies in the problem. Else each has its say."""
     if failures and type(first := failures[0][1]) is NumericalError:
         return first
     causes = "; ".join(f"{name}: {str(why).partition(';')[0]}" for name, why in failures)

@@ -29,7 +29,7 @@ FAR_RIGHT = 11_000  # ψ is 0 there, and exp still fits a long double
 
 def line(c, s, n=N):
     """c·L + s·I, and its eigenvalues."""
-    a = sparse.diags_array([c, s - 2.0 * c, c], offsets=[-1, 0, 1], shape=(n, n), dtype=None)
+    a = sparse.diags_array([1.0 * c, s - 2.0 * c, 1.0 * c], offsets=[-1, 0, 1], shape=(n, n))
     return a.tocsr(), s - 4 * c * np.sin(np.arange(1, n + 1) * PI / (2 * n + 2)) ** 2
 
 
