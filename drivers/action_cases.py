@@ -112,7 +112,7 @@ def _with_growing_modes(rng: Generator, model: Model, call: Call) -> tuple[Model
     if not (isinstance(model, Modal) and is_fit and rng.random() < _GROWING_SHARE):
         return model, 0.0
     most = min(max(float(-model.values.real.min()), 16), _MOST_GROWTH_FOR_PSI)
-    shift = 2.0 ** int(rng.integers(2, math.log2(most) + 1))
+    shift = 2.0 ** int(rng.integers(2, int(math.log2(most)) + 1))
     return model.times(1.0, shift), shift
 
 

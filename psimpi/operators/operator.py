@@ -105,12 +105,11 @@ class Operator:
             self._solvers.popitem()[1].destroy()
         if self.mass is not None:
             self.mass.destroy()
-        self.mass = None
         self._forms.clear()
         self._findings.clear()
         if self._storage is not None:
             self._storage.destroy()
-        self._storage = None
+        self._storage = self.mass = None
 
     @property
     def storage(self) -> Storage:
