@@ -9,6 +9,7 @@ setup(
             "psimpi.backends._kernels",
             [
                 "psimpi/backends/_kernels.c",
+                "psimpi/backends/_passes.c",
                 "psimpi/backends/_recurrence.c",
                 "psimpi/backends/_resolvents.c",
             ],

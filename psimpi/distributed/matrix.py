@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from psimpi.array_types import Array, SparseMatrix
+from psimpi.backends import passes
 from psimpi.backends.mpi import together
 from psimpi.distributed import summa
 from psimpi.distributed.algebra import Algebra, Scalar, rounded
@@ -19,8 +20,6 @@ from psimpi.distributed.grid import Grid, default_grid
 from psimpi.distributed.layout import default_block, local_count, local_index, owned, owner
 from psimpi.errors import InputError
 from psimpi.submatrices import PIECE_BYTES
-
-_CACHE_BYTES = 128 << 10  # a few slabs of this size fit a core's second-level cache
 
 
 class DistMatrix(Algebra):
@@ -209,9 +208,7 @@ class DistMatrix(Algebra):
 
     def slabs(self) -> Iterator[slice]:
         """Split the local rows into slabs small enough to stay in the cache."""
-        rows, cols = self.local.shape
-        step = max(_CACHE_BYTES // (self.dtype.itemsize * max(cols, 1)), 1)
-        return (slice(start, start + step) for start in range(0, rows, step))
+        return passes.slabs(self.local)
 
     def on_diagonal(self) -> tuple[Array, Array]:
         """Return the local row and column of each diagonal entry that this rank holds."""
@@ -234,12 +231,8 @@ class DistMatrix(Algebra):
 
     def abs_sums(self, axis: int) -> Array:
         """Return the sums of |entries| along `axis` (1: row sums), on every rank. Collective."""
-        mine = np.zeros(self.local.shape[1 - axis])
-        with np.errstate(over="ignore"):
-            for slab in self.slabs():
-                mine[slab if axis else ...] += np.abs(self.local[slab]).sum(axis=axis)
         sums = np.zeros(self.shape[1 - axis])
-        sums[self.rows if axis else self.cols] = mine
+        sums[self.rows if axis else self.cols] = passes.abs_sums(self.local, axis)
         return self.grid.sum(sums)
 
     def norm(self, ord: float | Literal["fro"] = math.inf) -> float:  # noqa: A002
@@ -307,11 +300,8 @@ class DistMatrix(Algebra):
         parts = [(rounded(c), first._in_same_layout(x).local) for c, x in terms if c]
         dtype = np.result_type(first.dtype, rounded(shift), *(x for part in parts for x in part))
         result = first.like((np.empty if parts else np.zeros)(first.local.shape, dtype))
-        for slab in result.slabs() if parts else ():
-            target = result.local[slab]
-            np.multiply(parts[0][1][slab], parts[0][0], out=target)
-            for c, local in parts[1:]:
-                target += local[slab] if c == 1 else c * local[slab]
+        if parts:
+            passes.combine(result.local, parts)
         if shift:
             result.local[result.on_diagonal()] += rounded(shift)
         return result

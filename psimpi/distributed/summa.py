@@ -17,6 +17,7 @@ from psimpi.backends.blas import accumulate
 from psimpi.backends.mpi import Comm, mpi
 from psimpi.distributed.grid import Grid
 from psimpi.distributed.layout import runs, tile_count
+from psimpi.distributed.triangles import accumulate_lower
 
 PANEL_WIDTH = 512  # two passes of OpenBLAS's inner blocking
 _MAX_PADDING = 1.1  # a wider panel may do this many times the necessary flops, on zero tiles
@@ -100,10 +101,17 @@ class _Transfer:
     requests: list[Any]
 
 
-def multiply(c: Array, a: Operand, b: Operand, scales: tuple[float, float] = (1.0, 1.0)) -> None:
+def multiply(
+    c: Array,
+    a: Operand,
+    b: Operand,
+    scales: tuple[float, float] = (1.0, 1.0),
+    lower: tuple[Array, Array] | None = None,
+) -> None:
     """Add (αA)·(βB) to the local part c, in c's precision. Collective.
 
-    For a single-precision c, the scales (α, β) must bring all entries to 1 or below.
+    For a single-precision c, the scales (α, β) must bring all entries to 1 or below. Given the
+    global rows and columns of c as `lower`, only the lower triangle is sure to be updated.
     """
     flop = c.itemsize / 4 * (2 if c.dtype.kind == "c" else 1)  # of one multiply and add
     alike = a.local.dtype == b.local.dtype == c.dtype
@@ -119,8 +127,8 @@ def multiply(c: Array, a: Operand, b: Operand, scales: tuple[float, float] = (1.
         following = next(transfers, None)
         if current.requests:
             mpi().Request.Waitall(current.requests)
-        _update(c, current, following.requests if following else [])
-        a.grid.meter.flops += flop * current.left.size * current.right.shape[1]
+        entries = _update(c, current, following.requests if following else [], lower)
+        a.grid.meter.flops += flop * entries * len(current.right)
         current = following
 
 
@@ -177,15 +185,28 @@ def _pack(packed: Array, local: Array, ii: list[slice], jj: list[slice], scale: 
         parts -= _SUBNORMAL_GUARD
 
 
-def _update(c: Array, panel: _Transfer, pending: list[Any]) -> None:
-    """Add a panel's outer product to c, pausing to poll the next panel's pending broadcasts."""
+def _update(
+    c: Array, panel: _Transfer, pending: list[Any], lower: tuple[Array, Array] | None
+) -> int:
+    """Add a panel's outer product to c, and return the number of entries that it was added to.
+
+    It pauses to poll the next panel's pending broadcasts.
+    """
+    entries = 0
     for rows, packed_rows in _with_packed_spans(panel.rows):
-        target, left = c[rows], panel.left[packed_rows]
+        start, left = rows.start, panel.left[packed_rows]
         while len(left):
             height = _PROGRESS_ROWS if pending and not mpi().Request.Testall(pending) else len(left)
+            here = slice(start, min(start + height, rows.stop))
             for cols, packed_cols in _with_packed_spans(panel.cols):
-                accumulate(target[:height, cols], left[:height], panel.right[:, packed_cols])
-            target, left = target[height:], left[height:]
+                parts = c[here, cols], left[:height], panel.right[:, packed_cols]
+                if lower is None:
+                    accumulate(*parts)
+                    entries += parts[0].size
+                else:
+                    entries += accumulate_lower(*parts, lower[0][here], lower[1][cols])
+            start, left = here.stop, left[height:]
+    return entries
 
 
 def _length(spans: list[slice]) -> int:

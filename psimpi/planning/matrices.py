@@ -15,6 +15,7 @@ from psimpi.planning.routes.chain import ChainRoute
 from psimpi.planning.routes.factored import ChainWithLuRoute, QuotientRoute
 from psimpi.planning.routes.paper import PaperRoute
 from psimpi.planning.routes.rational_start import RationalStartRoute
+from psimpi.planning.routes.resolvent_series import ResolventSeriesRoute
 from psimpi.system.memory import require_room
 
 ROUTES: tuple[MatrixRoute, ...] = (
@@ -23,6 +24,7 @@ ROUTES: tuple[MatrixRoute, ...] = (
     ChainWithLuRoute(),
     QuotientRoute(),
     RationalStartRoute(),
+    ResolventSeriesRoute(),
     PartialFractionsRoute(),
     ChebyshevMatrixRoute(),
     PolesMatrixRoute(),
