@@ -84,7 +84,7 @@ def _interval(X: DistMatrix, low: float) -> tuple[float, float]:
         w = X.apply(v) / -scale - beta * before
         alphas.append(X.grid.max(np.vdot(v, w).real))
         w -= alphas[-1] * v
-        betas.append(beta := X.grid.max(np.linalg.norm(w)))
+        betas.append(beta := X.grid.max(float(np.linalg.norm(w))))
         if not beta < math.inf:
             raise GrowthError
         if beta <= _BREAKDOWN * alphas[-1]:
@@ -135,7 +135,7 @@ def _require_bounded(D: DistMatrix, degree: int) -> None:
     length, v = np.linalg.norm(before), D.apply(before) / 2
     for _ in range(degree - 1):
         before, v = v, D.apply(v) - before
-    if D.grid.max(np.linalg.norm(v) / length) > 1 + _MARGIN:
+    if D.grid.max(float(np.linalg.norm(v) / length)) > 1 + _MARGIN:
         raise GrowthError
 
 

@@ -56,3 +56,30 @@ void psimpi_abs_sums(int32_t rows, int32_t width, const double *restrict a, int3
             sums[i] += partial[k];
     }
 }
+
+/* Multiply a by both rows of `pair`, reading it once. Row i of `out` gets the two products. */
+FOR_EACH_PROCESSOR
+void psimpi_times_pair(int32_t rows, int32_t width, const double *a, const double *pair, double *out)
+{
+    const double *x = pair, *y = pair + width;
+    for (int64_t i = 0; i < rows; i++, a += width, out += 2) {
+        lanes x_low = {0}, x_high = {0}, y_low = {0}, y_high = {0};
+        int64_t j = 0;
+        for (; j + LANES <= width; j += LANES) {
+            const lanes low = *(const lanes *)(a + j), high = *(const lanes *)(a + j + HALF);
+            x_low += low * *(const lanes *)(x + j);
+            x_high += high * *(const lanes *)(x + j + HALF);
+            y_low += low * *(const lanes *)(y + j);
+            y_high += high * *(const lanes *)(y + j + HALF);
+        }
+        out[0] = out[1] = 0;
+        for (int k = 0; k < HALF; k++) {
+            out[0] += x_low[k] + x_high[k];
+            out[1] += y_low[k] + y_high[k];
+        }
+        for (; j < width; j++) {
+            out[0] += a[j] * x[j];
+            out[1] += a[j] * y[j];
+        }
+    }
+}

@@ -1,4 +1,4 @@
-"""Linear combinations and sums of moduli, each in one pass over memory: in C, or else in NumPy."""
+"""Sums, norms and products with vectors, each in one pass over memory: in C, or else in NumPy."""
 
 from collections.abc import Iterator, Sequence
 
@@ -50,6 +50,18 @@ def abs_sums(a: Array, axis: int) -> Array:
         for slab in slabs(a):
             sums[slab if axis else ...] += np.abs(a[slab]).sum(axis=axis)
     return sums
+
+
+def times_vectors(a: Array, vectors: Array) -> Array:
+    """Return a·vectors. For one or two of them gemm would first copy the whole matrix."""
+    if vectors.ndim == 1 or not 0 < vectors.shape[1] <= 2:
+        return np.asarray(a @ vectors)
+    rows = vectors.T.copy()
+    if len(rows) == 2 and a.dtype == float and _suit_kernels(a, rows):
+        out = np.empty((len(a), 2))
+        kernels.call("times_pair", *a.shape, a, rows, out)
+        return out
+    return np.transpose([a @ v for v in rows])
 
 
 def _suit_kernels(first: Array, *others: Array) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from psimpi.array_types import Array
+from psimpi.backends.mpi import largest_each
 from psimpi.backends.passes import combine
 from psimpi.distributed import summa
 from psimpi.distributed.matrix import DistMatrix
@@ -26,14 +27,15 @@ def mirror(x: DistMatrix) -> DistMatrix:
     return x
 
 
-def skew_sums(x: DistMatrix) -> Array:
-    """Return the row sums of |x − xᴴ|, on every rank."""
-    sums = np.zeros(x.shape[0])
+def skew_part(x: DistMatrix) -> tuple[Array, Array]:
+    """Return the sum and the largest entry of each row of |x − xᴴ|, on every rank."""
+    sums, peaks = np.zeros(x.shape[0]), 2 * np.abs(x.diagonal().imag)
     for i, j, values in _reflections(x):
         gaps = np.abs(x.local[i, j] - values)
-        sums[x.rows[i]] += gaps.sum(axis=1)
-        sums[x.cols[j]] += gaps.sum(axis=0)
-    return x.grid.sum(sums)
+        for axis, index in enumerate((x.cols[j], x.rows[i])):
+            sums[index] += gaps.sum(axis=axis)
+            peaks[index] = np.maximum(peaks[index], gaps.max(axis=axis, initial=0))
+    return x.grid.sum(sums), largest_each(x.grid.comm, peaks)
 
 
 def lower_sum(

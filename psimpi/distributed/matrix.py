@@ -337,11 +337,7 @@ class DistMatrix(Algebra):
             mixed: Array = self.apply(vectors.real) + 1j * self.apply(vectors.imag)
             return mixed
         result = np.zeros((self.shape[0], *vectors.shape[1:]), self.dtype)
-        mine = vectors[self.cols].astype(self.dtype)
-        if mine.ndim == 2 and 0 < mine.shape[1] <= 2:  # gemm would first copy the whole matrix
-            result[self.rows] = np.transpose([self.local @ v for v in mine.T.copy()])
-        else:
-            result[self.rows] = self.local @ mine
+        result[self.rows] = passes.times_vectors(self.local, vectors[self.cols].astype(self.dtype))
         return self.grid.sum(result)
 
     def apply_adjoint(self, vectors: Array) -> Array:

@@ -12,7 +12,7 @@ from psimpi.backends.mpi import mpi
 from psimpi.distributed.grid import Grid
 from psimpi.distributed.layout import owner
 
-_STAIR_WIDTH = 64  # narrower steps waste fewer flops above the diagonal, but slow BLAS
+_STAIR_WIDTH = 128  # narrower steps waste fewer flops above the diagonal, but slow BLAS
 _STRIP_ROWS = 128  # so many cache lines, one a row, stay in the first-level cache
 
 
@@ -55,7 +55,7 @@ def reflections(
 ) -> Iterator[tuple[Array | slice, slice, Array]]:
     """Yield (i, j, values): what a Hermitian matrix with this lower triangle has at local[i, j].
 
-    They cover the upper triangle and the diagonal, and each is valid until the next. Collective.
+    They cover the upper triangle and the small squares on the diagonal. Collective.
     """
     (pr, pc), every = grid.shape, strips(n, block)
     count = max(pr, pc) * math.ceil(_STRIP_ROWS / min(block, _STRIP_ROWS))  # busies all ranks

@@ -39,7 +39,9 @@ def similar(values, kind=float):
 def exact(values, function="psi", ell=2, kind=float):
     long = long_psi if function == "psi" else long_phi
     images = np.diagonal(long(np.diag(values), ell)).real
-    return similar(images, kind), images[0]
+    # Projectors are exact, so this sum has far less rounding than a product of order N.
+    spaces = np.split(basis(kind), range(1, N, 17), axis=1)
+    return sum(f * (q @ q.conj().T) for f, q in zip(images, spaces, strict=True)), images[0]
 
 
 def kinds(report):
@@ -52,7 +54,8 @@ def check(values, function, ell, limit):
     error = relative_error(found, reference)
     assert report.route == ROUTE
     assert error <= limit
-    assert error <= 3 * report.error_estimate + 2e-15  # the reference's own rounding
+    if "Chebyshev series" in kinds(report):
+        assert error <= report.error_estimate + 5e-16  # the reference's own rounding
     return found, slowest, report
 
 
@@ -92,10 +95,11 @@ def test_an_eigenvalue_that_lanczos_misses_is_found(monkeypatch):
     assert "Chebyshev series" not in kinds(check(256 * RATES, "psi", 2, 1e-14)[2])
 
 
-def test_only_rounding_may_spoil_the_symmetry():
+@pytest.mark.parametrize("slowest", [0, 299])
+def test_only_rounding_may_spoil_the_symmetry(slowest):
     rng, task = np.random.default_rng(1), Task()
     q = np.linalg.qr(rng.standard_normal((N, N)))[0]
-    a = q * -rng.uniform(0, 300, N) @ q.T
+    a = q * -rng.uniform(slowest, 300, N) @ q.T
     assert (a != a.T).any()
     found, report = psimpi.psi(a, 2, report=True)
     assert report.route == ROUTE

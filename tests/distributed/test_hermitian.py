@@ -28,8 +28,8 @@ def test_each_operation_equals_numpys(n, block, kind):
     h = g @ g.conj().T + 50 * np.eye(n)
     for grid in grids():
         G, H = (DistMatrix.from_numpy(x, grid, block) for x in (g, h))
-        skews = np.abs(g - g.conj().T).sum(axis=1)
-        assert_allclose(hermitian.skew_sums(G), skews, rtol=1e-14)
+        gaps = np.abs(g - g.conj().T)
+        assert_allclose(hermitian.skew_part(G), [gaps.sum(axis=1), gaps.max(axis=1)], rtol=1e-14)
         for bounds, error in ((None, 0), ((2.0**13, 2.0**13), 1e-6)):
             found = whole(hermitian.add_product(hermitian.lower_sum([(2, H)], 3), H, H, bounds))
             exact = h @ h + 2 * h + 3 * np.eye(n)
@@ -53,6 +53,7 @@ def test_the_passes_equal_numpys(monkeypatch, kind, is_compiled):
     x, y = (integers(70, 75, kind, seed) for seed in (0, 1))
     for axis in (0, 1):
         assert_allclose(passes.abs_sums(x, axis), np.abs(x).sum(axis=axis), rtol=1e-14)
+    assert_array_equal(passes.times_vectors(x, y[:2].T), x @ y[:2].T)
     out, lower = x.copy(), x.copy()
     passes.combine(out, [(3, out), (-0.5, y)])
     passes.combine(lower, [(3, lower), (-0.5, y)], np.arange(1, 71))

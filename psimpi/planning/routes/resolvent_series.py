@@ -11,7 +11,7 @@ from psimpi.dense.footprint import matrices_held
 from psimpi.dense.journal import Journal
 from psimpi.dense.prepared import PreparedMatrix, takes_shortcuts
 from psimpi.dense.task import Snapshot, Task, Watcher
-from psimpi.distributed.hermitian import skew_sums
+from psimpi.distributed.hermitian import skew_part
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.probes import gaussian
 from psimpi.operators.operator import Operator
@@ -20,7 +20,9 @@ from psimpi.planning.routes import dense_run
 from psimpi.planning.routes.rational_start import RationalStartRoute
 
 # Accuracy.
-_MOST_SKEW = 16 * UNIT_ROUNDOFF  # of a row's sum: what rounding leaves in Q·diag·Qᴴ
+# Beside a row's sum. Rounding in Q·diag·Qᴴ leaves up to 1.3 units in an entry of A − Aᴴ, and
+# up to 1.9·√n units in the sum of a row.
+_MOST_SKEW_ENTRY, _MOST_SKEW_SUM = 8 * UNIT_ROUNDOFF, 4 * UNIT_ROUNDOFF
 _PLAINLY_SKEW = 1e-12  # of the norm: far above the rounding in a product with a vector
 # Of −(the mean eigenvalue). Nearer to 0, I − A/σ rounds away digits that the chain would keep.
 _LEAST_DAMPING = {"psi": 2.0, "phi": 10.0}
@@ -90,13 +92,15 @@ def _skew(operator: Operator, task: Task) -> float:
         grid, S = operator.grid, dense_run.structure_for(operator, task).sparse
         if S is not None:
             diagonal, sums = S.diagonal(), abs(S).sum(axis=1)
-            skews = abs(S - S.T.conj()).sum(axis=1)
+            gaps = abs(S - S.T.conj())
+            skews, peaks = gaps.sum(axis=1), gaps.max(axis=1).toarray().ravel()
         elif _is_plainly_skew(A := operator.dense(), operator.norm() or 0.0):
             return math.inf
         else:
-            diagonal, sums, skews = A.diagonal(), A.abs_sums(1), skew_sums(A)
+            diagonal, sums, (skews, peaks) = A.diagonal(), A.abs_sums(1), skew_part(A)
         # Each row is held to its own size, so that a large row cannot hide a small one's skew.
-        suits = _is_damped(diagonal.real, task) and (skews <= _MOST_SKEW * sums).all()
+        least = np.maximum(peaks / _MOST_SKEW_ENTRY, skews / (_MOST_SKEW_SUM * operator.n**0.5))
+        suits = _is_damped(diagonal.real, task) and (least <= sums).all()
         return grid.max(skews.max() if suits and sums.max() <= _LARGEST_NORM else math.inf)
 
     return operator.remember(("skew part", task.function), measure)
