@@ -46,7 +46,8 @@ MATRICES = {
     "exp vanishes": lambda: a2_dense(324),
     "mild": lambda: 0.01 * a2_dense(324),
     "dense": lambda: 30 * (gaussian(N) - 1.1 * np.eye(N)),
-    "dense, stiff": lambda: -1e4 * gaussian(N) @ gaussian(N).T,
+    "dense, stiff": lambda: -1e4 * gaussian(N) @ gaussian(N).T * np.linspace(1, 1.5, N),
+    "dense, Hermitian": lambda: -1e4 * gaussian(N) @ gaussian(N).T,
     # Made to fool a trigger.
     "eigenvalue at a root of T": lambda: with_block(a1_dense(N), [[-1.0]]),
     "a hidden oscillation": lambda: with_block(a2_dense(324), [[0, 500], [-500, 0]]),
@@ -93,6 +94,7 @@ def test_shortcuts_agree_with_the_plain_chain(name, function, ell):
         ("stiff, shuffled", {"low rank", "rational start"}),
         ("stiff, singular", {"low rank", "linear start"}),
         ("dense, stiff", {"linear start"}),
+        ("dense, Hermitian", {"resolvent", "Chebyshev series"}),
         ("mild", {"sparse seed", "linear start"}),
         ("eigenvalue at a root of T", {"linear start"}),
     ],
