@@ -39,7 +39,7 @@ def _rounded(balls: list[Ball], like: Array) -> Array:
     low = [complex(ball - part) for ball, part in zip(balls, high, strict=True)]
     with np.errstate(invalid="ignore"):
         values = np.array(high, np.clongdouble) + np.array(low)
-    return values if np.iscomplexobj(like) else values.real
+    return np.asarray(values if np.iscomplexobj(like) else values.real)
 
 
 def _by_eigenvectors(function: str, a: Array, ell: int) -> Array | None:

@@ -40,9 +40,8 @@ def symmetric(a: Array) -> Array:
 def _psi2(w: Array) -> Array:
     near = np.abs(w) < 1e-3
     far = np.where(near, 1, w)
-    return np.where(
-        near, 1 / (1 / 2 + w / 6 + w**2 / 24 + w**3 / 120), far**2 / (np.expm1(far) - far)
-    )
+    series = 1 / 2 + w / 6 + w**2 / 24 + w**3 / 120
+    return np.asarray(np.where(near, 1 / series, far**2 / (np.expm1(far) - far)))
 
 
 PEERS = {
