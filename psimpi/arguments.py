@@ -22,16 +22,19 @@ def checked_task(**fields: Any) -> Task:
     """Return the task that the arguments describe."""
     for name, value in fields.items():
         if name in _COUNTS:
-            least, most = _COUNTS[name]
-            whole = isinstance(value, Integral) and not isinstance(value, bool)
-            if not (whole and least <= value <= most):
-                raise _refusal(name, value, f"an integer, {least} to {most}")
-            fields[name] = int(value)
+            fields[name] = _count(name, value)
         elif name in _CHOICES and not (isinstance(value, str) and value in _CHOICES[name]):
             raise _refusal(name, value, f"one of {_CHOICES[name]}")
         elif name == "theta":  # ψ₁ has its first poles at ±2πi
             fields[name] = _between(name, value, math.tau, "a number above 0 and below 2π")
     return Task(**fields)
+
+
+def checked_orders(ell: Any) -> tuple[list[int], bool]:
+    """Return the orders, and whether they came as a sequence."""
+    is_list = isinstance(ell, Sequence) and not isinstance(ell, str | bytes)
+    many = is_list or (isinstance(ell, np.ndarray) and ell.ndim == 1)
+    return [_count("ell", order) for order in (ell if many else [ell])], many
 
 
 def checked_tol(tol: Any) -> float:
@@ -79,6 +82,13 @@ def checked_vectors(named: Mapping[str, Any], n: int) -> list[Array]:
         shapes = " and ".join(str(x.shape) for x in arrays)
         raise InputError(f"{' and '.join(named)} have the shapes {shapes}, but must have the same")
     return arrays
+
+
+def _count(name: str, value: Any) -> int:
+    least, most = _COUNTS[name]
+    if isinstance(value, bool) or not (isinstance(value, Integral) and least <= int(value) <= most):
+        raise _refusal(name, value, f"an integer, {least} to {most}")
+    return int(value)
 
 
 def _between(name: str, value: Any, limit: float, wanted: str) -> float:

@@ -12,29 +12,35 @@ from typing import Any
 import numpy as np
 
 from psimpi.action.request import Request
-from psimpi.arguments import checked_vectors
+from psimpi.arguments import checked_orders, checked_task, checked_vectors
 from psimpi.array_types import Array
 from psimpi.backends import petsc
 from psimpi.backends.mpi import together
 from psimpi.dense.task import Task, Watcher
 from psimpi.errors import AccuracyWarning, InputError
 from psimpi.operators.operator import Operator, operator_for
-from psimpi.planning import matrices, vectors
+from psimpi.planning import matrices, orders, vectors
 from psimpi.planning.route import Answer
 from psimpi.report import Report, Seconds
 
 
-def matrix_call(A: Any, task: Task, *, report: bool, progress: bool) -> Any:
-    """Return f(A), as an array or a DistMatrix, and its Report if asked."""
+def matrix_call(A: Any, ell: Any, options: dict[str, Any], *, report: bool, progress: bool) -> Any:
+    """Return f(A), as an array or a DistMatrix, or a list of them, and the Report if asked."""
     started = time.perf_counter()
+    ells, many = checked_orders(ell)
+    task = checked_task(ell=max(ells, default=0), **options)
     with operator_for(A) as operator:
-        matrices.require_memory(operator, task)
+        is_local = not operator.storage.is_distributed
+        # A shared chain lives on while its orders are inverted one by one.
+        chain = task.ell + 1 if task.function == "psi" and len(ells) > 1 else 0
+        matrices.require_memory(operator, task, max(len(ells) - 1, 0) + chain)
         operator.dense()
         began = time.perf_counter()
         with _bar(operator, progress) as watch:
-            answer = matrices.compute(operator, task, watch)
-        value = answer.value if operator.storage.is_distributed else answer.value.local
-        return _finish(value, operator, task, answer, (started, began) if report else None)
+            answer = orders.compute(operator, task, ells, watch, is_local=is_local)
+        values = [value.local if is_local else value for value in answer.value]
+        clock = (started, began) if report else None
+        return _finish(values if many else values[0], operator, task, answer, clock)
 
 
 def vector_call(

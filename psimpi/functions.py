@@ -2,16 +2,15 @@
 
 from typing import Any
 
-from psimpi.arguments import checked_task
 from psimpi.calls import matrix_call
 from psimpi.dense.task import Method, Precision
-from psimpi.signatures import Matrix, MatrixFunction, overloaded_as
+from psimpi.signatures import Matrix, MatrixFunction, Orders, overloaded_as
 
 
 @overloaded_as(MatrixFunction)
 def psi(
     A: Matrix,
-    ell: int,
+    ell: int | Orders,
     method: Method = "auto",
     degree: int = 7,
     *,
@@ -27,8 +26,8 @@ def psi(
     ----------
     A : array_like, SciPy sparse matrix, DistMatrix, PETSc Mat, LinearOperator or Operator
         A square matrix. An array or a SciPy matrix is computed by the calling process alone.
-    ell : int
-        The order ℓ, from 0 to 32.
+    ell : int or sequence of int
+        The order ℓ, from 0 to 32. Several orders share one chain, and give a list.
     method : {"auto", "paper"}
         "auto" takes the quickest route for this matrix. "paper" is the method of [1]_ as it
         stands, for a spectrum in the open left half-plane.
@@ -47,10 +46,10 @@ def psi(
 
     Returns
     -------
-    X : numpy.ndarray or DistMatrix
-        A `DistMatrix` if A is distributed.
+    X : numpy.ndarray or DistMatrix, or a list of them
+        A `DistMatrix` if A is distributed. A list has one for each entry of `ell`.
     report : Report
-        Only if `report` is true.
+        Only if `report` is true. That of a list has the worst estimate of its members.
 
     Raises
     ------
@@ -75,14 +74,14 @@ def psi(
            [ 0. ,  1. ]])
     """
     options = {"degree": degree, "theta": theta, "shortcuts": shortcuts, "precision": precision}
-    task = checked_task(function="psi", ell=ell, method=method, **options)
-    return matrix_call(A, task, report=report, progress=progress)
+    options |= {"function": "psi", "method": method}
+    return matrix_call(A, ell, options, report=report, progress=progress)
 
 
 @overloaded_as(MatrixFunction)
 def phi(
     A: Matrix,
-    ell: int,
+    ell: int | Orders,
     method: Method = "auto",
     degree: int = 7,
     *,
@@ -101,17 +100,19 @@ def phi(
 
     Returns
     -------
-    X : numpy.ndarray or DistMatrix
-        A `DistMatrix` if A is distributed.
+    X : numpy.ndarray or DistMatrix, or a list of them
+        A `DistMatrix` if A is distributed. A list has one for each entry of `ell`.
     report : Report
-        Only if `report` is true.
+        Only if `report` is true. That of a list has the worst estimate of its members.
 
     Examples
     --------
     >>> phi([[0, 6], [0, 0]], 2).round(15)
     array([[0.5, 1. ],
            [0. , 0.5]])
+    >>> [X.item() for X in phi([[0]], [0, 1, 2])]
+    [1.0, 1.0, 0.5]
     """
     options = {"degree": degree, "theta": theta, "shortcuts": shortcuts, "precision": precision}
-    task = checked_task(function="phi", ell=ell, method=method, **options)
-    return matrix_call(A, task, report=report, progress=progress)
+    options |= {"function": "phi", "method": method}
+    return matrix_call(A, ell, options, report=report, progress=progress)

@@ -19,11 +19,11 @@ from psimpi.operators.structure import Structure
 Pass = Callable[[PreparedMatrix, Task, Journal], Approximation]
 
 # Accuracy.
-_EXTENDED_UNIT = 2.0**-90  # double-double products carry about 95 bits
-_CERTAIN_GAIN = 2.0**-20  # half of the 40 bits by which double-double products beat double ones
+EXTENDED_UNIT = 2.0**-90  # double-double products carry about 95 bits
+CERTAIN_GAIN = 2.0**-20  # half of the 40 bits by which double-double products beat double ones
 # Products gain fewer bits on the small entries that undoing a strong balancing magnifies, and two
 # passes lose the same ones. What is left grows with the error of the pass in double.
-_GRADED, _GRADED_LAST_DIGITS, _GRADED_AFTER_NO_DIGIT = 2.0**20, 2.0**-49, 2.0**-44
+GRADED, _GRADED_LAST_DIGITS, _GRADED_AFTER_NO_DIGIT = 2.0**20, 2.0**-49, 2.0**-44
 _NO_DIGIT = 0.1  # a relative error that leaves no digit certain
 _AT_POLE = 1e-3  # the last digit of A then decides the first three of ψ
 
@@ -55,7 +55,7 @@ def auto(
         journal.begin_pass(extended=0, shortcuts=prepared.shortcuts)
     if not journal.state.extended:
         journal.earlier, error = _in_double(prepared, task, journal, first_pass)
-        wanted = task.precision == "auto" and error > _worth_extending(n, journal)
+        wanted = task.precision == "auto" and error > worth_extending(n, journal)
         if task.precision != "extended" and not (wanted and may_extend()):
             if journal.earlier is None:
                 raise _pole(task)
@@ -63,7 +63,7 @@ def auto(
         is_fair = journal.state.stage == "ratios" and error < _NO_DIGIT
         journal.begin_pass(extended=1)
         journal.state.earlier_error = error if is_fair else None
-    return _in_double_double(replace(prepared, shortcuts=False, unit=_EXTENDED_UNIT), task, journal)
+    return _in_double_double(replace(prepared, shortcuts=False, unit=EXTENDED_UNIT), task, journal)
 
 
 def _in_double(
@@ -81,7 +81,7 @@ def _in_double(
     except NotConvergedError:
         return None, math.inf
     value = prepared.undo(found.value)
-    return value, value.grid.max(_relative(found.error * prepared.spread, value))
+    return value, value.grid.max(relative(found.error * prepared.spread, value))
 
 
 def _in_double_double(
@@ -103,12 +103,12 @@ def _in_double_double(
         del found
         gap = math.inf
         if journal.earlier is not None:
-            gap = _relative((value - journal.earlier).norm(), value)
+            gap = relative((value - journal.earlier).norm(), value)
         if sensitivity > _AT_POLE or noise >= _NO_DIGIT or (second and gap >= _NO_DIGIT):
             raise _pole(task) if task.function == "psi" else _too_sensitive(task)
         if gap < _NO_DIGIT:
-            remaining = gap if second else gap * _CERTAIN_GAIN
-            if prepared.spread > _GRADED:
+            remaining = gap if second else gap * CERTAIN_GAIN
+            if prepared.spread > GRADED:
                 remaining += _GRADED_AFTER_NO_DIGIT if second else min(gap, _GRADED_LAST_DIGITS)
             journal.sensitivity = sensitivity
             return value, UNIT_ROUNDOFF + noise + remaining
@@ -127,7 +127,7 @@ def _pole_sensitivity(psi: DistMatrix, prepared: PreparedMatrix, task: Task) -> 
     return UNIT_ROUNDOFF * math.pow(2, log_spectral_radius(psi)) / start
 
 
-def _worth_extending(n: int, journal: Journal) -> float:
+def worth_extending(n: int, journal: Journal) -> float:
     """Return the estimate above which the run is repeated in double-double arithmetic.
 
     The repeat takes ten times the products and has no shortcuts, so the threshold rises with the
@@ -137,7 +137,8 @@ def _worth_extending(n: int, journal: Journal) -> float:
     return min(max(_LAST_DIGITS * max(n / _CHEAP_ORDER, 1) ** 6, least), _FIRST_DIGITS)
 
 
-def _relative(error: float, value: DistMatrix) -> float:
+def relative(error: float, value: DistMatrix) -> float:
+    """Return an absolute error as a share of the value's norm. Collective."""
     norm = finite_norm(value)
     # A result that underflows is as accurate as a double can be.
     return error / norm if norm > NEAR_UNDERFLOW else UNIT_ROUNDOFF

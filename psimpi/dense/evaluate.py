@@ -32,8 +32,7 @@ def evaluate(
     grid, n = A.grid, A.shape[0]
     if n == 0:
         return 1 * A, Outcome(0, 0.0, 0.0, "double", (), ())
-    name = f"{'ψ' if task.function == 'psi' else 'φ'}_{task.ell}(A)"
-    exponent = "A"
+    asked, name, exponent = task, _name(task), "A"
     if task.function == "psi" and task.ell == 0:
         A, task, exponent = -A, replace(task, function="phi"), "−A"
     flops = grid.meter.flops
@@ -58,7 +57,7 @@ def evaluate(
 
     extended = bool(journal.state.extended)
     error = min(error, _LARGEST_ESTIMATE)
-    warnings = (_warning(name, error, task, extended=extended),) if error > WARN_ABOVE else ()
+    warnings = warnings_for(asked, error, extended=extended)
     if not warnings and journal.sensitivity > WARN_ABOVE:
         sentence = (
             f"{name} is right for A as it is stored, but an eigenvalue is so near a pole that the "
@@ -86,11 +85,18 @@ def of_array(a: Array, task: Task) -> Array:
     return evaluate(DistMatrix.from_numpy(a, own_grid()), task, method, Journal(route))[0].local
 
 
-def _warning(name: str, error: float, task: Task, *, extended: bool) -> str:
+def _name(task: Task) -> str:
+    return f"{'ψ' if task.function == 'psi' else 'φ'}_{task.ell}(A)"
+
+
+def warnings_for(task: Task, error: float, *, extended: bool) -> tuple[str, ...]:
+    """Return the warning that an estimated relative error calls for, if any."""
+    if not error > WARN_ABOVE:
+        return ()
     if task.method == "paper":
         advice = "method auto, or a higher pade.degree, may do better"
     elif extended:
         advice = "the problem is ill-conditioned, as it is near a pole"
     else:
         advice = "precision extended measures the error and removes most of it, at a higher cost"
-    return f"The relative error of {name} may be as large as {error:.1e}; {advice}."
+    return (f"The relative error of {_name(task)} may be as large as {error:.1e}; {advice}.",)

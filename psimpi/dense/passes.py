@@ -4,7 +4,7 @@ import math
 from functools import partial
 
 from psimpi.array_types import UNIT_ROUNDOFF
-from psimpi.dense.chain import squaring_chain
+from psimpi.dense.chain import Phis, squaring_chain
 from psimpi.dense.estimate import Approximation, backward_error, phi_error
 from psimpi.dense.failures import GrowingModesError, finite_norm
 from psimpi.dense.journal import Journal
@@ -46,7 +46,7 @@ def rational_pass(
 ) -> Approximation:
     """Compute ψ from the rational start. `plan` is for the chain of exp alone. Collective."""
     plan = journal.state.plan or plan
-    _announce(plan, task, journal, rational=True)
+    announce(plan, task, journal, rational=True)
     chain = (
         None if exp_vanishes else partial(squaring_chain, prepared.A, prepared, 0, plan, journal)
     )
@@ -56,7 +56,7 @@ def rational_pass(
 def _whole_chain(
     A: M, prepared: PreparedMatrix, task: Task, plan: SeedPlan, journal: Journal
 ) -> Approximation:
-    _announce(plan, task, journal, rational=False)
+    announce(plan, task, journal, rational=False)
     inverts = task.function == "psi"
     chain = partial(squaring_chain, A, prepared, task.ell, plan, journal, to_invert=inverts)
     if inverts:
@@ -67,15 +67,24 @@ def _whole_chain(
         except GrowingModesError as growth:
             phis = growth.phis
         return psi_from_ratios(phis, prepared, task.ell, plan.scaling, journal)
-    value = chain().mix({task.ell: 1}).dense()
+    return phi_from_chain(chain(), prepared, task.ell, journal)
+
+
+def phi_from_chain(
+    phis: Phis[M], prepared: PreparedMatrix, ell: int, journal: Journal
+) -> Approximation:
+    """Take the last step to φ_ℓ, and estimate its error. Collective."""
+    value, plan = phis.mix({ell: 1}).dense(), journal.state.plan
+    assert plan is not None
     norm = finite_norm(value)
     rounding = UNIT_ROUNDOFF * norm * math.sqrt(plan.scaling + plan.degree)
-    error = phi_error(journal.levels, plan.scaling, prepared.norm, task.ell)
+    error = phi_error(journal.levels, plan.scaling, prepared.norm, ell)
     if (journal.levels[-1].exp_norm or 0.0) > _STEEP:
         error = max(error, backward_error(journal.levels, plan.scaling, prepared.norm) * norm / 2)
     return Approximation(value, error + rounding)
 
 
-def _announce(plan: SeedPlan, task: Task, journal: Journal, *, rational: bool) -> None:
+def announce(plan: SeedPlan, task: Task, journal: Journal, *, rational: bool) -> None:
+    """Enter a pass's plan in the journal."""
     journal.state.plan, journal.state.scaling, journal.state.rational = plan, plan.scaling, rational
     journal.total = plan.scaling + 1 + (task.function == "psi")

@@ -14,6 +14,7 @@ from psimpi.backends.mpi import together
 from psimpi.backends.petsc_errors import guarded
 from psimpi.distributed.arrays import as_matrix
 from psimpi.distributed.grid import Grid, default_grid, own_grid
+from psimpi.distributed.layout import default_block
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.redistribute import assemble
 from psimpi.distributed.rows import RowLayout, SparseRows, collect_rows
@@ -83,7 +84,8 @@ class LocalMatrix(Storage):
 
     def dense(self) -> DistMatrix:
         """Return the matrix in the block-cyclic layout."""
-        return DistMatrix.from_numpy(self._a, self.grid)
+        local = self._a.toarray(order="C") if self.is_sparse else np.array(self._a, order="C")
+        return DistMatrix(local.shape, local, self.grid, default_block(self.n, self.grid.shape))
 
     def rows(self) -> SparseRows:
         """Return the entries."""

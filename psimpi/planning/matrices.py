@@ -36,9 +36,12 @@ def plan(operator: Operator, task: Task) -> MatrixRoute:
     return next(cheapest_first(ROUTES, operator, task))
 
 
-def require_memory(operator: Operator, task: Task) -> None:
-    """Raise InputError unless any route has room, before the dense matrix is made. Collective."""
-    more = matrices_held(task) - operator.holds_dense
+def require_memory(operator: Operator, task: Task, others: int = 0) -> None:
+    """Raise InputError unless any route has room, before the dense matrix is made. Collective.
+
+    `others` is the number of results that the call holds besides the task's own.
+    """
+    more = matrices_held(task) + others - operator.holds_dense
     require_room(operator.grid.comm, operator.n, operator.dtype.itemsize, more)
 
 

@@ -1,0 +1,184 @@
+/* The whole chain for a small real matrix: a Taylor seed, the doublings and, for ψ, the inverse. */
+#include <stdlib.h>
+
+#include "_pairs.h"
+
+#define POWERS 6 /* stored for Paterson and Stockmeyer's scheme: the root of the usual degree */
+#define SPARES 3 /* two for results, and the scratch of a product */
+#define MOST_ORDER 32
+#define REACH 2.0           /* of the series, whose terms then cancel by at most e⁴ */
+#define MOST_EXCESS 8.0     /* of ‖B‖ over that, which bounds the cancellation for a non-normal B */
+#define MOST_DEGREE 42      /* enough for that reach and excess */
+#define TRUNCATION 0x1p-100 /* of the series, relative to its first term: the products' rounding */
+
+typedef struct {
+    shape s;
+    int precise, products;
+    double *powers[POWERS], *spares[SPARES], *phis[MOST_ORDER + 1];
+    pair reciprocals[MOST_ORDER + MOST_DEGREE + 1]; /* of the factorials */
+} chain;
+
+/* Whether fma is an instruction. As a library function it is too slow to be of use. */
+int psimpi_has_fma(void)
+{
+#if defined(__FP_FAST_FMA) || defined(__FMA__) || defined(__aarch64__)
+    return 1;
+#elif defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+    return __builtin_cpu_supports("fma") && __builtin_cpu_supports("avx2");
+#else
+    return 0;
+#endif
+}
+
+/* The ∞-norm, or a NaN if there is one among the entries. */
+static double norm(int n, int stride, const double *a)
+{
+    double most = 0;
+    for (int i = 0; i < n; i++) {
+        double sum = 0;
+        for (int j = 0; j < n; j++) sum += fabs(a[i * stride + j]);
+        if (sum > most || isnan(sum)) most = sum;
+    }
+    return most;
+}
+
+static void exchange(double **a, double **b)
+{
+    double *kept = *a;
+    *a = *b, *b = kept;
+}
+
+static void multiply(chain *c, double *result, const double *a, const double *b)
+{
+    c->products++;
+    if (c->precise) {
+        multiply_pairs(c->s, result, a, b, c->spares[2]);
+    } else {
+        multiply_highs(c->s, result, a, b);
+        memset(result + c->s.size, 0, c->s.size * sizeof(double));
+    }
+}
+
+static void add_identity(shape s, double *a, pair shift)
+{
+    for (int i = 0; i < s.n; i++, a += s.stride + 1) {
+        const pair sum = plus_product((pair){*a, a[s.size]}, (pair){1, 0}, shift);
+        *a = sum.high, a[s.size] = sum.low;
+    }
+}
+
+/* Store the powers of B = a/2^scaling, and choose the degree of the series. The scaling that is
+ * given suits the norm. That of the powers may be lower, and is returned. */
+static int store_powers(chain *c, const double *a, int scaling, int top, int *degree)
+{
+    const shape s = c->s;
+    const double scale = ldexp(1, -scaling);
+    for (int i = 0; i < s.n; i++)
+        for (int j = 0; j < s.n; j++) c->powers[0][i * s.stride + j] = scale * a[i * s.n + j];
+    double norms[POWERS];
+    for (int k = 0; k < POWERS; k++) {
+        if (k) multiply(c, c->powers[k], c->powers[0], c->powers[k - 1]);
+        norms[k] = norm(s.n, s.stride, c->powers[k]);
+    }
+    /* ‖Bᵏ‖ ≤ hump·radiusᵏ for all k. */
+    double radius = fmax(pow(norms[POWERS - 1], 1.0 / POWERS), norms[0] / MOST_EXCESS), hump = 1;
+    for (int k = 0; k < POWERS; k++) hump = fmax(hump, norms[k] / pow(radius, k + 1));
+    int saved = 0;
+    for (; saved < scaling && 2 * radius <= REACH; saved++) radius *= 2;
+    for (int k = 0; saved && k < POWERS; k++) {
+        const double factor = ldexp(1, saved * (k + 1));
+        for (size_t i = 0; i < 2 * s.size; i++) c->powers[k][i] *= factor;
+    }
+    *degree = 0;
+    while (*degree < MOST_DEGREE && (*degree < POWERS || hump > TRUNCATION))
+        hump *= radius / (top + ++*degree);
+    return scaling - saved;
+}
+
+/* φ_0..φ_top of B: the series of the last, and then φ_j = B·φ_{j+1} + I/j!. */
+static void seed(chain *c, int top, int degree)
+{
+    const shape s = c->s;
+    memset(c->phis[top], 0, 2 * s.size * sizeof(double));
+    for (int k = degree; k > 0; k--) {
+        if (k % POWERS == 0 && k < degree) {
+            multiply(c, c->spares[0], c->powers[POWERS - 1], c->phis[top]);
+            exchange(&c->spares[0], &c->phis[top]);
+        }
+        add(s.size, s.size, c->phis[top], c->reciprocals[top + k], c->powers[(k - 1) % POWERS]);
+    }
+    add_identity(s, c->phis[top], c->reciprocals[top]);
+    for (int j = top - 1; j >= 0; j--) {
+        multiply(c, c->phis[j], c->powers[0], c->phis[j + 1]);
+        add_identity(s, c->phis[j], c->reciprocals[j]);
+    }
+}
+
+/* Replace φ_j(B) by φ_j(2B). The lower orders must still be at B. */
+static void double_order(chain *c, int j)
+{
+    const size_t size = c->s.size;
+    const double shrink = ldexp(1, -j);
+    double *result = c->spares[0];
+    multiply(c, result, c->phis[0], c->phis[j]);
+    for (int i = 1; i <= j; i++) add(size, size, result, c->reciprocals[j - i], c->phis[i]);
+    for (size_t i = 0; j && i < 2 * size; i++) result[i] *= shrink;
+    exchange(&c->spares[0], &c->phis[j]);
+}
+
+/* Overwrite `value` by the function of order j, and tell three norms: the result's, that of its
+ * change, and that of φ_j. */
+static void deliver(chain *c, int j, int inverts, double *value, double *norms)
+{
+    const shape s = c->s;
+    const double *result = c->phis[j];
+    norms[2] = norm(s.n, s.stride, result);
+    if (inverts) {
+        invert(s, c->spares[0], c->phis[j]);
+        result = c->spares[0];
+    }
+    for (int i = 0; i < s.n; i++)
+        for (int k = 0; k < s.n; k++) value[i * s.n + k] -= result[i * s.stride + k];
+    norms[0] = norm(s.n, s.stride, result), norms[1] = norm(s.n, s.n, value);
+    for (int i = 0; i < s.n; i++) memcpy(value + i * s.n, result + i * s.stride, s.n * sizeof(double));
+}
+
+/* Write φ_j(a), or its inverse, to `values` for each j of the ascending `orders`. The norm of
+ * a/2^most_scaling must be within REACH. If `values` is not `given` in double precision, a run with
+ * plain products fills it first. `norms` gets those of `deliver` for each order, the scaling, and
+ * ‖φ_0‖ at each level that is doubled. Return the number of products, or −1 for want of memory. */
+int psimpi_small_chain(int n, const double *a, int most_scaling, int count, const int32_t *orders,
+                       int inverts, int given, double *values, double *norms)
+{
+    /* With an odd number of cache lines a row, the entries of a column do not evict each other. */
+    const int stride = ((n + LANES - 1) / LANES | 1) * LANES, top = orders[count - 1];
+    chain c = {.s = {n, stride, (size_t)((n + ROWS - 1) / ROWS * ROWS) * stride}};
+    const size_t matrix = 2 * c.s.size, line = LANES * sizeof(double);
+    char *memory = calloc((POWERS + SPARES + top + 1) * matrix * sizeof(double) + line, 1);
+    if (!memory) return -1;
+    double *next = (double *)(memory + line - (uintptr_t)memory % line);
+    for (int k = 0; k < POWERS; k++, next += matrix) c.powers[k] = next;
+    for (int k = 0; k < SPARES; k++, next += matrix) c.spares[k] = next;
+    for (int k = 0; k <= top; k++, next += matrix) c.phis[k] = next;
+    c.reciprocals[0] = (pair){1, 0};
+    for (int k = 1; k <= top + MOST_DEGREE; k++)
+        c.reciprocals[k] = quotient(c.reciprocals[k - 1], (pair){k, 0});
+
+    for (c.precise = given; c.precise <= 1; c.precise++) {
+        int degree;
+        const int scaling = store_powers(&c, a, most_scaling, top, &degree);
+        seed(&c, top, degree);
+        norms[3 * count] = scaling;
+        for (int level = 0; level < scaling; level++) {
+            norms[3 * count + 1 + level] = norm(n, stride, c.phis[0]);
+            if (level + 1 < scaling)
+                for (int j = top; j >= 0; j--) double_order(&c, j);
+            else
+                for (int k = count - 1; k >= 0; k--) double_order(&c, orders[k]);
+        }
+        for (int k = 0; k < count; k++)
+            deliver(&c, orders[k], inverts, values + (size_t)k * n * n, norms + 3 * k);
+    }
+    free(memory);
+    return c.products;
+}
