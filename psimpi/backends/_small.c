@@ -11,6 +11,9 @@
 #define MOST_DEGREE 42      /* enough for that reach and excess */
 #define TRUNCATION 0x1p-100 /* of the series, relative to its first term: the products' rounding */
 
+/* What is delivered: φ_j, its inverse, or φ_j by division from a chain of exp alone. */
+enum { PHI, PSI, PHI_BY_DIVISION };
+
 typedef struct {
     shape s;
     int precise, products;
@@ -67,14 +70,19 @@ static void add_identity(shape s, double *a, pair shift)
     }
 }
 
+static void load(shape s, double *matrix, const double *a, double scale)
+{
+    memset(matrix, 0, 2 * s.size * sizeof(double));
+    for (int i = 0; i < s.n; i++)
+        for (int j = 0; j < s.n; j++) matrix[i * s.stride + j] = scale * a[i * s.n + j];
+}
+
 /* Store the powers of B = a/2^scaling, and choose the degree of the series. The scaling that is
  * given suits the norm. That of the powers may be lower, and is returned. */
 static int store_powers(chain *c, const double *a, int scaling, int top, int *degree)
 {
     const shape s = c->s;
-    const double scale = ldexp(1, -scaling);
-    for (int i = 0; i < s.n; i++)
-        for (int j = 0; j < s.n; j++) c->powers[0][i * s.stride + j] = scale * a[i * s.n + j];
+    load(s, c->powers[0], a, ldexp(1, -scaling));
     double norms[POWERS];
     for (int k = 0; k < POWERS; k++) {
         if (k) multiply(c, c->powers[k], c->powers[0], c->powers[k - 1]);
@@ -126,6 +134,16 @@ static void double_order(chain *c, int j)
     exchange(&c->spares[0], &c->phis[j]);
 }
 
+/* φ_1..φ_top from φ_0, by φ_{j+1} = A⁻¹·(φ_j − I/j!). */
+static void divide(chain *c, int top, const double *inverse)
+{
+    for (int j = 0; j < top; j++) {
+        memcpy(c->spares[0], c->phis[j], 2 * c->s.size * sizeof(double));
+        add_identity(c->s, c->spares[0], (pair){-c->reciprocals[j].high, -c->reciprocals[j].low});
+        multiply(c, c->phis[j + 1], inverse, c->spares[0]);
+    }
+}
+
 /* Overwrite `value` by the function of order j, and tell three norms: the result's, that of its
  * change, and that of φ_j. */
 static void deliver(chain *c, int j, int inverts, double *value, double *norms)
@@ -143,18 +161,18 @@ static void deliver(chain *c, int j, int inverts, double *value, double *norms)
     for (int i = 0; i < s.n; i++) memcpy(value + i * s.n, result + i * s.stride, s.n * sizeof(double));
 }
 
-/* Write φ_j(a), or its inverse, to `values` for each j of the ascending `orders`. The norm of
+/* Write the function of this `kind` to `values`, for each of the ascending `orders`. The norm of
  * a/2^most_scaling must be within REACH. If `values` is not `given` in double precision, a run with
  * plain products fills it first. `norms` gets those of `deliver` for each order, the scaling, and
  * ‖φ_0‖ at each level that is doubled. Return the number of products, or −1 for want of memory. */
 int psimpi_small_chain(int n, const double *a, int most_scaling, int count, const int32_t *orders,
-                       int inverts, int given, double *values, double *norms)
+                       int kind, int given, double *values, double *norms)
 {
     /* With an odd number of cache lines a row, the entries of a column do not evict each other. */
     const int stride = ((n + LANES - 1) / LANES | 1) * LANES, top = orders[count - 1];
     chain c = {.s = {n, stride, (size_t)((n + ROWS - 1) / ROWS * ROWS) * stride}};
     const size_t matrix = 2 * c.s.size, line = LANES * sizeof(double);
-    char *memory = calloc((POWERS + SPARES + top + 1) * matrix * sizeof(double) + line, 1);
+    char *memory = calloc((POWERS + SPARES + top + 2) * matrix * sizeof(double) + line, 1);
     if (!memory) return -1;
     double *next = (double *)(memory + line - (uintptr_t)memory % line);
     for (int k = 0; k < POWERS; k++, next += matrix) c.powers[k] = next;
@@ -164,20 +182,28 @@ int psimpi_small_chain(int n, const double *a, int most_scaling, int count, cons
     for (int k = 1; k <= top + MOST_DEGREE; k++)
         c.reciprocals[k] = quotient(c.reciprocals[k - 1], (pair){k, 0});
 
+    double *inverse = next;
+    const int divides = kind == PHI_BY_DIVISION, chained = divides ? 0 : top;
+    if (divides) {
+        load(c.s, c.spares[0], a, 1);
+        invert(c.s, inverse, c.spares[0]);
+    }
+
     for (c.precise = given; c.precise <= 1; c.precise++) {
         int degree;
-        const int scaling = store_powers(&c, a, most_scaling, top, &degree);
-        seed(&c, top, degree);
+        const int scaling = store_powers(&c, a, most_scaling, chained, &degree);
+        seed(&c, chained, degree);
         norms[3 * count] = scaling;
         for (int level = 0; level < scaling; level++) {
             norms[3 * count + 1 + level] = norm(n, stride, c.phis[0]);
-            if (level + 1 < scaling)
-                for (int j = top; j >= 0; j--) double_order(&c, j);
+            if (level + 1 < scaling || divides)
+                for (int j = chained; j >= 0; j--) double_order(&c, j);
             else
                 for (int k = count - 1; k >= 0; k--) double_order(&c, orders[k]);
         }
+        if (divides) divide(&c, top, inverse);
         for (int k = 0; k < count; k++)
-            deliver(&c, orders[k], inverts, values + (size_t)k * n * n, norms + 3 * k);
+            deliver(&c, orders[k], kind == PSI, values + (size_t)k * n * n, norms + 3 * k);
     }
     free(memory);
     return c.products;

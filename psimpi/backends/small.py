@@ -1,6 +1,7 @@
 """The C kernel that runs the whole chain of a small array in double-double arithmetic."""
 
 from collections.abc import Sequence
+from enum import IntEnum
 from functools import cache
 from typing import NamedTuple
 
@@ -10,6 +11,14 @@ from psimpi.array_types import Array
 from psimpi.backends import kernels
 
 REACH = 2.0  # the norm up to which the kernel's series is long enough
+
+
+class Kind(IntEnum):
+    """What the kernel delivers, numbered as in _small.c."""
+
+    PHI = 0
+    PSI = 1
+    PHI_BY_DIVISION = 2  # from a chain of exp alone, by φ_{j+1} = A⁻¹·(φ_j − I/j!)
 
 
 class Member(NamedTuple):
@@ -56,7 +65,7 @@ def real_form(a: Array) -> Array:
 
 
 def chain(
-    a: Array, scaling: int, orders: Sequence[int], earlier: Sequence[Array], *, inverts: bool
+    a: Array, scaling: int, orders: Sequence[int], earlier: Sequence[Array], kind: Kind
 ) -> Chain | None:
     """Return φ_j(a) or its inverse for the ascending `orders`, or None if memory is short.
 
@@ -66,7 +75,7 @@ def chain(
     form, n, count = real_form(a), len(a), len(orders)
     values = np.array([*map(real_form, earlier)]) if earlier else np.zeros((count, *form.shape))
     norms, wanted = np.empty(3 * count + 1 + scaling), np.array(orders, np.int32)
-    options = count, wanted, inverts, bool(earlier)
+    options = count, wanted, int(kind), bool(earlier)
     products = kernels.call("small_chain", len(form), form, scaling, *options, values, norms)
     if products < 0:
         return None

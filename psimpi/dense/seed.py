@@ -1,7 +1,7 @@
 """The default method's seed: the φ-functions of the scaled matrix, by the plan's series."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import cast
 
@@ -28,7 +28,7 @@ def seed(A: M, prepared: PreparedMatrix, ell: int, plan: SeedPlan) -> list[M]:
     if plan.sparse:
         return [cast(M, sparse_seed(prepared, {j: 1}, plan)) for j in range(ell + 1)]
     scale = Fraction(1, 2**plan.scaling)
-    series = taylor.coefficients(ell, plan.shift, plan.degree)[ell]
+    series = taylor.series(ell, plan.shift, plan.degree)
     single_from = plan.rough_from if prepared.shortcuts else math.inf
     phis = [polynomial(combine([(scale, A)], plan.shift), series, single_from)]
     B = scale * A
@@ -41,8 +41,10 @@ def sparse_seed(prepared: PreparedMatrix, weights: Weights, plan: SeedPlan) -> D
     """Return a combination of φ-functions at B = A/2^s, by its own series. Collective."""
     # With the variable scaled by about the shift, the coefficients neither overflow nor underflow.
     unit = 2.0 ** max(math.frexp(plan.shift)[1], 0)
-    table = taylor.coefficients(max(weights), plan.shift, plan.degree, unit)
-    series = [sum(w * table[j][k] for j, w in weights.items()) for k in range(plan.degree + 1)]
+    table = {j: taylor.series(j, plan.shift, plan.degree, unit) for j in weights}
+    series: Sequence[Scalar] = table[max(weights)]
+    if [*weights.values()] != [1]:
+        series = [sum(w * table[j][k] for j, w in weights.items()) for k in range(plan.degree + 1)]
     S: Sparse = prepared.sparse
     C = (S * math.ldexp(1, -plan.scaling) + plan.shift * sparse.identity(S.shape[0])) / unit
     return powers.polynomial(C, np.array(series, float), prepared.A)

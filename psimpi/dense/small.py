@@ -17,6 +17,9 @@ _CERTAIN_GAIN = 2.0**-30  # of double-double over double: those bits, less a wid
 # If double precision got six digits, the repeat has all sixteen, and no pole is near.
 MOST_GAP = 1e-6
 
+_DIVISION_WORK = 1 << 22  # n³ times the products saved; less is not worth measuring ‖A⁻¹‖
+_INVERSE_PRODUCTS = 4  # the time that the two inverses take
+
 
 @dataclass
 class Found:
@@ -38,7 +41,10 @@ def small_functions(
     if not norm <= _LARGEST_NORM:
         return Found()
     most = max(math.frexp(norm / small.REACH)[1], 0)
-    chain = small.chain(a, most, orders, earlier, inverts=inverts)
+    kind = small.Kind.PSI if inverts else small.Kind.PHI
+    if not inverts and _division_pays(a, norm, most, orders[-1]):
+        kind = small.Kind.PHI_BY_DIVISION
+    chain = small.chain(a, most, orders, earlier, kind)
     if chain is None:
         return Found()
     scaling, exp_norms = len(chain.exp_norms), chain.exp_norms or (None,)
@@ -54,3 +60,18 @@ def small_functions(
                 scaling, found.products, error, "extended", levels + inversion, ()
             )
     return found
+
+
+def _division_pays(a: Array, norm: float, scaling: int, top: int) -> bool:
+    """Say whether divisions by A are quicker than doublings of φ_1..φ_top, and safe.
+
+    Each one multiplies the error of exp by ‖A⁻¹‖, and the run in double must still pass.
+    """
+    if (top * (scaling - 1) - _INVERSE_PRODUCTS) * len(a) ** 3 < _DIVISION_WORK:
+        return False
+    try:
+        inverse = float(np.linalg.norm(np.linalg.inv(a), np.inf))
+    except np.linalg.LinAlgError:
+        return False
+    allowed = MOST_GAP / (UNIT_ROUNDOFF * norm * math.factorial(top))
+    return bool(max(inverse, 1) <= allowed ** (1 / top))

@@ -4,7 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+from psimpi.array_types import UNIT_ROUNDOFF
 from psimpi.backends import small
+from psimpi.dense.auto import worth_extending
+from psimpi.dense.journal import Journal
 from psimpi.dense.shared import SharedChain
 from psimpi.dense.small import small_functions
 from psimpi.dense.task import Outcome, Progress, Task, Watcher
@@ -33,7 +36,9 @@ def compute(
     size = small.real_order(operator.n, operator.dtype)
     in_c = is_local and 0 < size <= _REFINED_ORDER and _allows_kernel(task)
     answers: Answers = {}
-    products = _by_small_route(A, task, wanted, answers) if in_c and size <= SMALL_ORDER else 0.0
+    products = 0.0
+    if in_c and (size <= SMALL_ORDER or _must_be_refined(operator, task, wanted)):
+        products = _by_small_route(A, task, wanted, answers)
     if answers and watch is not None:
         watch(Progress("small", 1, 1))
     chained = [ell for ell in wanted if ell not in answers and (ell or task.function == "phi")]
@@ -53,6 +58,13 @@ def compute(
 def _allows_kernel(task: Task) -> bool:
     is_free = task.method == "auto" and task.shortcuts and task.precision != "double"
     return is_free and small.is_compiled()
+
+
+def _must_be_refined(operator: Operator, task: Task, orders: Sequence[int]) -> bool:
+    """Say whether a list holds an exp that a chain in double is bound to leave in doubt."""
+    has_exp = task.function == "phi" and len(orders) > 1 and orders[0] == 0
+    least_error = UNIT_ROUNDOFF * (operator.norm() or 0.0)
+    return has_exp and least_error > worth_extending(operator.n, Journal("chain"))
 
 
 def _by_small_route(A: DistMatrix, task: Task, orders: Sequence[int], answers: Answers) -> float:
