@@ -118,3 +118,9 @@ def shared_matrices(pytestconfig):
     if not directory:
         pytest.fail("a test that uses shared_matrices must be marked shared")
     return Path(directory).resolve()
+
+
+@pytest.fixture
+def without_small_route(monkeypatch):
+    """Send small arrays to the planner's routes, as the program and a DistMatrix do."""
+    monkeypatch.setattr("psimpi.planning.orders.SMALL_ORDER", 0)

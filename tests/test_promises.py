@@ -71,6 +71,13 @@ def test_a_signature(name):
     assert str(bare) == SIGNATURES[name]
 
 
+def test_a_sequence_of_orders_gives_a_list_and_one_report():
+    values, report = psimpi.phi([[0]], [2, 0], report=True)
+    assert type(values) is list
+    assert ([x.tolist() for x in values], report.ell) == ([[[0.5]], [[1]]], 2)
+    assert psimpi.psi([[0]], []) == []
+
+
 def test_the_attributes_and_operators_of_a_matrix():
     with psimpi.Grid() as grid:
         assert (grid.shape, grid.rank, grid.size) == ((1, 1), 0, 1)

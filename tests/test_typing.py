@@ -22,6 +22,8 @@ RESULTS = {
     "psimpi.psi(D, 2)": "DistMatrix",
     "psimpi.psi(D, 2, report=True)": "tuple[DistMatrix, Report]",
     "psimpi.phi(D, 2, precision='extended')": "DistMatrix",
+    "psimpi.phi(A, [0, 1])": "list[ndarray]",
+    "psimpi.psi(D, range(3), report=True)": "tuple[list[DistMatrix], Report]",
     "psimpi.psi_multiply(A, b, 2)": "ndarray",
     "psimpi.psi_multiply(D, b, 2, tol=1e-6)": "ndarray",
     "psimpi.psi_multiply(A, b, 2, report=True)": "tuple[ndarray, Report]",

@@ -202,8 +202,12 @@ int psimpi_small_chain(int n, const double *a, int most_scaling, int count, cons
                 for (int k = count - 1; k >= 0; k--) double_order(&c, orders[k]);
         }
         if (divides) divide(&c, top, inverse);
-        for (int k = 0; k < count; k++)
+        int finite = 0;
+        for (int k = 0; k < count; k++) {
             deliver(&c, orders[k], kind == PSI, values + (size_t)k * n * n, norms + 3 * k);
+            finite += isfinite(norms[3 * k + 2]) != 0;
+        }
+        if (!finite) break; /* more digits cure no overflow */
     }
     free(memory);
     return c.products;

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from psimpi.array_types import UNIT_ROUNDOFF
-from psimpi.dense.auto import CERTAIN_GAIN, EXTENDED_UNIT, relative, worth_extending
+from psimpi.dense.auto import CERTAIN_GAIN, EXTENDED_UNIT, GRADED, relative, worth_extending
 from psimpi.dense.chain import Phis, squaring_chain
 from psimpi.dense.evaluate import warnings_for
 from psimpi.dense.failures import GrowingModesError, GrowthError
@@ -98,7 +98,7 @@ class SharedChain:
             self.products += found.products
             for ell, array in found.values.items():
                 self._keep(ell, earlier.pop(ell).like(array), found.outcomes[ell])
-        if not earlier:
+        if not earlier or prepared.spread > GRADED:
             return
         A, top = Extended.of(prepared.A), max(earlier)
         plan = make_plan(prepared.A, prepared.A.grid, top, prepared.tolerance, exact=True)

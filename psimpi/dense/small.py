@@ -37,7 +37,9 @@ def small_functions(
 
     `orders` ascend. `earlier` has the results of that run, if it has been made.
     """
-    norm = float(np.abs(np.ascontiguousarray(a).view(float)).sum(axis=1).max())  # that of the real form
+    norm = float(
+        np.abs(np.ascontiguousarray(a).view(float)).sum(axis=1).max()
+    )  # that of the real form
     if not norm <= _LARGEST_NORM:
         return Found()
     most = max(math.frexp(norm / small.REACH)[1], 0)

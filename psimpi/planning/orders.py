@@ -107,5 +107,7 @@ def _joined(
     ]
     worst = max(answers.values(), key=lambda answer: answer.outcome.error_estimate)
     warnings = tuple(text for ell in sorted(answers) for text in answers[ell].outcome.warnings)
-    outcome = replace(worst.outcome, products=products, warnings=warnings)
+    outcome = worst.outcome
+    if (products, warnings) != (outcome.products, outcome.warnings):
+        outcome = replace(outcome, products=products, warnings=warnings)
     return Answer(values, outcome, worst.route, worst.grid, worst.block, worst.solver, worst.steps)

@@ -11,6 +11,8 @@ from accuracy import measure
 from hard_matrices import HARD_MATRICES
 from references import long_functions, long_psi, relative_error
 
+pytestmark = pytest.mark.usefixtures("without_small_route")
+
 
 @pytest.mark.slow_except("nilpotent-hidden", "unstable-stiff")
 @pytest.mark.parametrize("name", HARD_MATRICES)

@@ -117,6 +117,7 @@ DECOYS = {
 
 @pytest.mark.slow_except("barely positive")
 @pytest.mark.parametrize("name", DECOYS)
+@pytest.mark.usefixtures("without_small_route")
 def test_no_route_is_fooled(monkeypatch, name):
     a, everything = DECOYS[name], matrices.ROUTES
     exact = long_psi(a, 2)

@@ -20,11 +20,11 @@ def test_the_pade_coefficients_are_mpmaths(d, ell):
 
 @pytest.mark.parametrize("shift", [0.0, 1e-9, 2.5, 256.0])
 def test_the_taylor_coefficients_are_kummer_functions(shift):
-    table = taylor.coefficients(32, shift, 400)
     with mpmath.workdps(60):
         for j, k in [(0, 3), (1, 0), (2, 400), (32, 0), (32, 250)]:
             exact = mpmath.hyp1f1(k + 1, k + j + 1, -shift) / mpmath.factorial(k + j)
-            assert abs(table[j][k].numerator / exact / table[j][k].denominator - 1) < 1e-25
+            found = taylor.series(j, shift, 400)[k]
+            assert abs(found.numerator / exact / found.denominator - 1) < 1e-25
 
 
 @pytest.mark.parametrize("degree", range(26))
