@@ -24,11 +24,11 @@ from psimpi.planning.route import Answer
 from psimpi.report import Report, Seconds
 
 
-def matrix_call(A: Any, ell: Any, options: dict[str, Any], *, report: bool, progress: bool) -> Any:
+def matrix_call(A: Any, ell: Any, fields: dict[str, Any], *, report: bool, progress: bool) -> Any:
     """Return f(A), as an array or a DistMatrix, or a list of them, and the Report if asked."""
     started = time.perf_counter()
     ells, many = checked_orders(ell)
-    task = checked_task(ell=max(ells, default=0), **options)
+    task = checked_task(ell=max(ells, default=0), **fields)
     with operator_for(A) as operator:
         is_local = not operator.storage.is_distributed
         # A shared chain lives on while its orders are inverted one by one.

@@ -74,8 +74,8 @@ def psi(
            [ 0. ,  1. ]])
     """
     options = {"degree": degree, "theta": theta, "shortcuts": shortcuts, "precision": precision}
-    options |= {"function": "psi", "method": method}
-    return matrix_call(A, ell, options, report=report, progress=progress)
+    fields = {"function": "psi", "method": method, **options}
+    return matrix_call(A, ell, fields, report=report, progress=progress)
 
 
 @overloaded_as(MatrixFunction)
@@ -114,5 +114,5 @@ def phi(
     [1.0, 1.0, 0.5]
     """
     options = {"degree": degree, "theta": theta, "shortcuts": shortcuts, "precision": precision}
-    options |= {"function": "phi", "method": method}
-    return matrix_call(A, ell, options, report=report, progress=progress)
+    fields = {"function": "phi", "method": method, **options}
+    return matrix_call(A, ell, fields, report=report, progress=progress)
