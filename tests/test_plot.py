@@ -17,7 +17,7 @@ from sparse_models import a2_sparse
 
 RUNS = {
     "paper": lambda: psimpi.psi(a1_dense(6), 3, "paper", 13, report=True),
-    "linear start": lambda: psimpi.psi(a1_dense(6), 2, report=True),
+    "linear start": lambda: psimpi.psi(a1_dense(6), 2, shortcuts=False, report=True),
     "no steps": lambda: psimpi.psi(10 * a2_dense(100), 2, precision="double", report=True),
     "phi": lambda: psimpi.phi(a1_dense(6), 1, report=True),
     "Krylov": lambda: psimpi.psi_multiply(a2_sparse(20), np.ones(400), 1, report=True),

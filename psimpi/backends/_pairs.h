@@ -16,6 +16,7 @@ typedef struct { double high, low; } pair;
 typedef struct {
     int n, stride;
     size_t size;
+    int symmetric; /* then a product forms only the tiles that reach the diagonal or lie above it */
 } shape;
 
 INLINE pair two_sum(double a, double b)
@@ -74,7 +75,7 @@ static void multiply_highs(shape s, double *c, const double *a, const double *b)
 {
     for (int i = 0, first, end; i < s.n; i += ROWS) {
         span(s, a + i * s.stride, &first, &end);
-        for (int j = 0; j < s.n; j += LANES) {
+        for (int j = s.symmetric ? i - i % LANES : 0; j < s.n; j += LANES) {
             lanes sums[ROWS][2] = {{{0}}};
             for (int k = first; k < end; k++) {
                 const lanes *right = (const lanes *)(b + k * s.stride + j);
@@ -127,10 +128,18 @@ static void multiply_pairs(shape s, double *c, const double *a, const double *b,
     multiply_highs(s, c, scratch, scratch + s.size);
     for (int i = 0, first, end; i < s.n; i += ROWS) {
         span(s, a + i * s.stride, &first, &end);
-        for (int j = 0; j < s.n; j += LANES)
+        for (int j = s.symmetric ? i - i % LANES : 0; j < s.n; j += LANES)
             for (int r = i; r < i + ROWS && r < s.n; r += 2)
                 tile(s, c + r * s.stride + j, a + r * s.stride, b + j, first, end);
     }
+}
+
+/* Complete a symmetric product. */
+static void mirror(shape s, double *a)
+{
+    for (int part = 0; part < 2; part++, a += s.size)
+        for (int i = 1; i < s.n; i++)
+            for (int j = 0; j < i; j++) a[i * s.stride + j] = a[j * s.stride + i];
 }
 
 static void swap_rows(shape s, double *a, int i, int k)

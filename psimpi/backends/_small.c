@@ -45,6 +45,14 @@ static double norm(int n, int stride, const double *a)
     return most;
 }
 
+static int is_symmetric(int n, const double *a)
+{
+    for (int i = 1; i < n; i++)
+        for (int j = 0; j < i; j++)
+            if (a[i * n + j] != a[j * n + i]) return 0;
+    return 1;
+}
+
 static void exchange(double **a, double **b)
 {
     double *kept = *a;
@@ -60,6 +68,7 @@ static void multiply(chain *c, double *result, const double *a, const double *b)
         multiply_highs(c->s, result, a, b);
         memset(result + c->s.size, 0, c->s.size * sizeof(double));
     }
+    if (c->s.symmetric) mirror(c->s, result); /* functions of one matrix commute */
 }
 
 static void add_identity(shape s, double *a, pair shift)
@@ -170,7 +179,8 @@ int psimpi_small_chain(int n, const double *a, int most_scaling, int count, cons
 {
     /* With an odd number of cache lines a row, the entries of a column do not evict each other. */
     const int stride = ((n + LANES - 1) / LANES | 1) * LANES, top = orders[count - 1];
-    chain c = {.s = {n, stride, (size_t)((n + ROWS - 1) / ROWS * ROWS) * stride}};
+    const size_t rows = (n + ROWS - 1) / ROWS * ROWS;
+    chain c = {.s = {n, stride, rows * stride, is_symmetric(n, a)}};
     const size_t matrix = 2 * c.s.size, line = LANES * sizeof(double);
     char *memory = calloc((POWERS + SPARES + top + 2) * matrix * sizeof(double) + line, 1);
     if (!memory) return -1;

@@ -34,6 +34,14 @@ def test_the_last_digit_at_sizes_that_fill_tiles_in_part(n, scale, kind):
     assert check(a, "phi", [0, 1, 3]) == check(a, "psi", [1, 2]) == "small"
 
 
+@pytest.mark.parametrize("flaw", [0, 1e-13])
+def test_symmetry_is_used_only_where_it_is_exact(flaw):
+    half = np.random.default_rng(0).standard_normal((19, 19))
+    a = -20 * (half @ half.T)
+    a[18, 17] *= 1 + flaw
+    assert check(a, "phi", [0, 2]) == check(a, "psi", [1]) == "small"
+
+
 def test_high_orders_and_the_inverse_of_exp():
     assert check(DAMPED, "phi", [32, 9]) == check(DAMPED, "psi", [0, 17, 32]) == "small"
 
