@@ -34,7 +34,6 @@ def line(c, s, n=N):
 
 
 def psi(z, ell):
-    z = z * LONG(1)
     z = z.astype(np.clongdouble if np.iscomplexobj(z) else np.longdouble)
     return 1 / scalar_phi(np.where(z.real > FAR_RIGHT, FAR_RIGHT, z), ell)
 
