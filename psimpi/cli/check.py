@@ -31,7 +31,10 @@ def check(world: MPI.Intracomm, warnings: tuple[str, ...]) -> None:
         ("MPI", f"{vendor} {_dotted(version)}, mpi4py {mpi4py.__version__}, ranks: {world.size}"),
         *(("BLAS", _describe(pool)) for pool in pools),
         *([] if pools else [("BLAS", "not one whose threads can be seen or set")]),
-        ("C kernel", "compiled" if kernels.library() else "absent: sparse and small work is slower"),
+        (
+            "C kernel",
+            "compiled" if kernels.library() else "absent: sparse and small work is slower",
+        ),
         ("PETSc", _dotted(petsc.Sys.getVersion()) if petsc else "absent: SciPy stands in"),
         ("SLEPc", _dotted(slepc[1].Sys.getVersion()) if slepc else "absent: SciPy stands in"),
     ]

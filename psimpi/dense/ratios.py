@@ -109,10 +109,15 @@ def psi_from_ratios(
         + sum(x / math.factorial(k) for k, x in enumerate(terms[::-1])) / 2**ell
     )
     ratios.parts.clear()
-    # On the fastest modes P_ℓ is all rounding, and may be singular by chance. Lift it above that.
-    lift = _LIFT * prepared.unit * size
-    P = combine([(1, P), (-lift, H)], lift + NEAR_UNDERFLOW)
-    Y = divider(P, prepared.unit)(H)
+    try:
+        Y = divider(P + NEAR_UNDERFLOW * I, prepared.unit)(H)
+    except NotConvergedError:
+        if not isinstance(P, DistMatrix):
+            raise
+        # On the fastest modes P_ℓ is all rounding, and may be singular by chance. Lift it above
+        # that. The estimate for double covers the change, but two finer passes would agree on it.
+        lift = _LIFT * prepared.unit * size
+        Y = divider(combine([(1, P), (-lift, H)], lift), prepared.unit)(H)
     del P
     psi = (H @ Y).dense()
     journal.levels.append(Level(scaling, "quotient of the ratios", psi_norm=psi.norm()))

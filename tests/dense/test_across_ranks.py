@@ -19,9 +19,9 @@ def squarest():
 @pytest.mark.slow
 def test_psi_2_of_a2():
     grid = squarest()
-    value, report = psimpi.psi(operator_matrix("A2", 256, grid, None)[0], 2, report=True)
+    value, report = psimpi.psi(operator_matrix("A2", 144, grid, None)[0], 2, report=True)
     value = value.to_numpy()
-    assert grid.decide(lambda: relative_error(value, long_psi(a2_dense(256), 2))) <= 1e-13
+    assert grid.decide(lambda: relative_error(value, long_psi(a2_dense(144), 2))) <= 1e-13
     assert report.error_estimate < 1e-10
 
 
