@@ -33,7 +33,7 @@ def check(world: MPI.Intracomm, warnings: tuple[str, ...]) -> None:
         *([] if pools else [("BLAS", "not one whose threads can be seen or set")]),
         (
             "C kernel",
-            "compiled" if kernels.library() else "absent: sparse and small work is slower",
+            "compiled" if kernels.library() else "absent: most routes are slower",
         ),
         ("PETSc", _dotted(petsc.Sys.getVersion()) if petsc else "absent: SciPy stands in"),
         ("SLEPc", _dotted(slepc[1].Sys.getVersion()) if slepc else "absent: SciPy stands in"),
