@@ -34,7 +34,7 @@ def test_the_examples_solve_what_they_say(tmp_path):
     assert vector_error(scipy_phi_multiply(a, 2, y[:, 1]), b[:, 1]) < 1e-9
     solver = "petsc" if find_spec("petsc4py") else "scipy"
     assert (report["solver"], report["assembler"], report["ranks"]) == (solver, solver, 3)
-    is_factored = report["route"] != "Chebyshev" and report["route"] != "substeps"
+    is_factored = report["route"] in ("shift and invert", "poles taken out")
     assert ("one of the 3 ranks" in str(report["warnings"])) == (is_factored and solver == "scipy")
     assert "checkpoint is not used" in finished.stderr
 

@@ -26,7 +26,9 @@ def test_the_papers_plan_has_the_papers_scaling(dry_run):
     assert "19 doublings" in dry_run("method=paper")
 
 
-def test_a_job_far_too_large_for_this_machine_is_described(dry_run):
+def test_a_job_far_too_large_for_this_machine_is_described(dry_run, monkeypatch):
+    # The program counts its own size, and this process's peak is that of the tests before.
+    monkeypatch.setattr("psimpi.cli.dry_run.peak_resident_bytes", lambda: 100 << 20)
     text = dry_run("matrix.n=200000", "method=paper", "--ranks=1024", "--ranks-per-node=100")
     assert "32x32 ranks" in text
     rank, node = map(float, re.search(r"memory: +(\S+) GB a rank, (\S+) GB a node", text).groups())
