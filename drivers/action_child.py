@@ -26,7 +26,8 @@ def by_psimpi(function: str, ell: int, a: Any, b: Any) -> tuple[Any, dict[str, A
     """Return our result, and what its report says of the way."""
     y, report = getattr(psimpi, f"{function}_multiply")(a, b, ell, tol=TOL, report=True)
     route = getattr(report, "route", "")
-    return y, {"name": route, "steps": report.steps, "peak": report.peak_bytes_per_rank}
+    steps = getattr(report, "matvecs", report.steps)
+    return y, {"name": route, "steps": steps, "peak": report.peak_bytes_per_rank}
 
 
 def by_mfn(ell: int, length: int, mat: Any, b: Any) -> tuple[Any, dict[str, Any]]:

@@ -32,7 +32,7 @@ from references import Array
 
 SIDE = 100  # of the 2-D grids
 OPTIONS = argparse.Namespace()
-COLUMNS = "Work|Route (steps)|Seconds|Peer|Peer's seconds|Ratio|Error|Peer's error"
+COLUMNS = "Work|Route (matvecs)|Seconds|Peer|Peer's seconds|Ratio|Error|Peer's error"
 
 
 def show(work: str, ours: Timing, peer: Timing | None = None) -> None:
@@ -55,7 +55,7 @@ def random(n: int) -> Array:
 def here(reference: Array, multiply: Callable[..., Any], *arguments: Any, **options: Any) -> Timing:
     """Time a call of ours in this process."""
     (y, report), seconds = timed(partial(multiply, *arguments, tol=TOL, report=True, **options))
-    return Timing(report.route, seconds, models.vector_error(y.T, reference.T), report.steps)
+    return Timing(report.route, seconds, models.vector_error(y.T, reference.T), report.matvecs)
 
 
 def apart(
@@ -149,7 +149,7 @@ def etdrk4(h: float) -> None:
     work = partial(peers.allen_cahn, partial(peers.augmented_combination, a), start, h)
     peer = measured("`expm_multiply`, augmented", work, reference)
     _, report = psimpi.phi_combination(a, [start] * 4, t=h, tol=TOL, report=True)
-    ours = replace(measured(report.route, integrate, reference), steps=report.steps)
+    ours = replace(measured(report.route, integrate, reference), steps=report.matvecs)
     show(f"ETDRK4, Allen–Cahn, n = 10⁴, 100 steps of {h}", ours, peer)
 
 

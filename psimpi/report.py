@@ -66,6 +66,7 @@ class Report:
     solver: str = "dense"
     steps: int = 0
     route: str = ""
+    matvecs: int = 0
 
     @classmethod
     def of(
@@ -108,6 +109,7 @@ class Report:
             solver=answer.solver,
             steps=answer.steps,
             route=answer.route,
+            matvecs=answer.matvecs,
         )
 
     def to_json(self) -> str:

@@ -54,6 +54,7 @@ CONFIG_KEYS = """
 REPORT_KEYS = """
     format_version n ell function method precision ranks grid block assembler scaling products
     seconds error_estimate peak_bytes_per_rank levels resumed_from warnings solver steps route
+    matvecs
 """
 
 

@@ -83,6 +83,7 @@ class Meter:
         self._told_at = 0.0
         self._done = self._steps = 0
         self.most_steps = 0  # on one column
+        self._stages = self.most_stages = 0  # Krylov steps, or stretches of a series
         self.later_steps = 0  # known to come after those of the current series
         self.solver: str | None = None
 
@@ -94,7 +95,9 @@ class Meter:
     def count(self, steps: int, to_come: int) -> None:
         """Add steps on the current column. The watcher only displays, so ranks may differ."""
         self._done, self._steps = self._done + steps, self._steps + steps
+        self._stages += 1
         self.most_steps = max(self.most_steps, self._steps)
+        self.most_stages = max(self.most_stages, self._stages)
         if self._watch is not None and time.monotonic() - self._told_at > _SECONDS_BETWEEN_NEWS:
             self._told_at, to_come = time.monotonic(), to_come + self.later_steps
             others = max(self._columns_left - 1, 0) * (self._steps + to_come)
@@ -102,7 +105,7 @@ class Meter:
 
     def next_column(self) -> None:
         """Note that a column is done."""
-        self._steps, self._columns_left = 0, self._columns_left - 1
+        self._steps, self._stages, self._columns_left = 0, 0, self._columns_left - 1
 
 
 # One vector from each input, and a tolerance, give the outputs. Vectors have the operator's type.

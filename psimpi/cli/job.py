@@ -83,7 +83,7 @@ def _timed(
 
 
 def _summary(report: Report, path: Path) -> str:
-    work = f"{report.steps} steps" if report.steps else f"{report.products:.1f} products"
+    work = f"{report.matvecs} matvecs" if report.steps else f"{report.products:.1f} products"
     return (
         f"wrote {path}: error estimate {report.error_estimate:.1e}, route {report.route}, "
         f"{work} in {report.seconds.compute:.2f} s ({report.seconds.total:.2f} s in all), "

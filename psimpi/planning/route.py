@@ -41,6 +41,7 @@ class Answer(Generic[Value]):
     block: int
     solver: str = "dense"
     steps: int = 0
+    matvecs: int = 0
 
 
 class Route(ABC, Generic[Wanted, Value]):

@@ -169,7 +169,7 @@ def test_a_looser_tolerance_takes_fewer_steps():
     b = trial_vectors(20)["smooth"]
     y, loose = psi_multiply(laplacian(20), b, 1, tol=1e-4, report=True)
     assert vector_error(y, laplacian_psi(20, 1, b)) < loose.error_estimate < 1e-4
-    assert loose.steps < psi_multiply(laplacian(20), b, 1, report=True)[1].steps
+    assert loose.matvecs < psi_multiply(laplacian(20), b, 1, report=True)[1].matvecs
 
 
 def test_all_columns_share_one_factorisation_and_no_input_changes(krylov, monkeypatch):

@@ -55,7 +55,14 @@ class IterativeRoute(VectorRoute):
         block = max(span.stop - span.start for span in operator.layout.spans)
         solver = meter.solver or operator.library
         return Answer(
-            value, outcome, self.name, (operator.ranks, 1), block, solver, meter.most_steps
+            value,
+            outcome,
+            self.name,
+            (operator.ranks, 1),
+            block,
+            solver,
+            meter.most_stages,
+            meter.most_steps,
         )
 
 
