@@ -26,8 +26,10 @@ dependencies:
   - matplotlib-base>=3.6
   - hypothesis>=6.100
   - mpmath
+  - pandas
   - pytest>=8
   - pytest-mpi
   - pytest-timeout
   - python-flint>=0.8
   - scikit-fem
+  - xlsxwriter

@@ -208,7 +208,7 @@ def _sparse_containers() -> Members:
     yield "coo-repeated", repeated
     yield "csr-repeated", scipy.sparse.csr_array((values, cols, [0, 3, 5, 8]))
     yield "csc-repeated", scipy.sparse.csc_array((values, cols, [0, 3, 5, 8]))
-    yield "csr-matrix", scipy.sparse.csr_matrix(repeated.toarray())
+    yield "csr-matrix", scipy.sparse.csr_matrix(repeated.toarray())  # noqa: TID251
     for layout in ("bsr", "dia", "dok", "lil"):
         yield layout, scipy.sparse.csr_array(repeated.toarray()).asformat(layout)
 

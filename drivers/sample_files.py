@@ -28,8 +28,8 @@ def sample_matrix(order: int, is_dense: bool = False) -> Matrix:
     rng = np.random.default_rng(0)
     offsets = range(order if is_dense else 3)
     diagonals = [rng.integers(100_001, 999_999, order - k) / 1e5 * (-1) ** k for k in offsets]
-    upper = scipy.sparse.diags(diagonals, list(offsets))
-    return scipy.sparse.csr_matrix(upper + scipy.sparse.triu(upper, 1).T).sorted_indices()
+    upper = scipy.sparse.diags_array(diagonals, offsets=list(offsets))
+    return scipy.sparse.csr_array(upper + scipy.sparse.triu(upper, 1).T).sorted_indices()
 
 
 def _save(path: Path, *parts: Iterable[str]) -> None:

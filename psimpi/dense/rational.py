@@ -41,7 +41,7 @@ def exp_vanishes(S: Sparse, tolerance: float) -> bool:
     Let G be S with moduli off the diagonal and real parts on it, so that |exp(S)| ≤ exp(G).
     A positive v with G·v ≤ −γ·v gives ‖exp(G)‖∞ ≤ exp(−γ)·max v/min v.
     """
-    diagonal = sparse.diags(S.diagonal())
+    diagonal = sparse.diags_array(S.diagonal())
     G = abs(S - diagonal) + diagonal.real
     for gamma in _DECAY_RATES:
         lu = factored(G, complex(-gamma))

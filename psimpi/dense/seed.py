@@ -46,5 +46,5 @@ def sparse_seed(prepared: PreparedMatrix, weights: Weights, plan: SeedPlan) -> D
     if [*weights.values()] != [1]:
         series = [sum(w * table[j][k] for j, w in weights.items()) for k in range(plan.degree + 1)]
     S: Sparse = prepared.sparse
-    C = (S * math.ldexp(1, -plan.scaling) + plan.shift * sparse.identity(S.shape[0])) / unit
+    C = (S * math.ldexp(1, -plan.scaling) + plan.shift * sparse.eye_array(S.shape[0])) / unit
     return powers.polynomial(C, np.array(series, float), prepared.A)

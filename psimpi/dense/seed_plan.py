@@ -115,7 +115,7 @@ def _sparse_plan(S: Sparse, ell: int, tolerance: float, dense: SeedPlan) -> tupl
     """
     n, band = S.shape[0], max(bandwidth(S), 1)
     shift = max(-float(S.diagonal().real.min()), 0.0)
-    moduli = abs(S + shift * sparse.identity(n))
+    moduli = abs(S + shift * sparse.eye_array(n))
     by_columns, by_rows = (float(moduli.sum(axis=axis).max()) for axis in (0, 1))
     radius = min(by_columns, by_rows)
     # φ_j(B) is as small as 1/‖B‖ on the stiff modes, and ‖·‖∞ may be n times ‖·‖₁.

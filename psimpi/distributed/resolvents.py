@@ -30,7 +30,7 @@ def factors_fit(a: Sparse, ranks: int) -> bool:
 
 def factored(a: Sparse, shift: complex) -> Any:
     """Return SuperLU's factors of A − shift·I, or None if it is singular."""
-    shifted = a - (shift if shift.imag else shift.real) * sparse.identity(a.shape[0])
+    shifted = a - (shift if shift.imag else shift.real) * sparse.eye_array(a.shape[0])
     return lu_factors(shifted, diagonal_threshold=1.0)
 
 

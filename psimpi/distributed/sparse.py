@@ -51,9 +51,18 @@ def bandwidth(a: Sparse) -> int:
     return int(np.abs(entries.row - entries.col).max(initial=0))
 
 
+def as_graph(a: Sparse) -> Sparse:
+    """Return the matrix as CSR with 32-bit indices, the only ones that SciPy's csgraph reads."""
+    a = sparse.csr_array(a)
+    if max(a.nnz, *a.shape) > np.iinfo(np.int32).max:
+        return a  # which csgraph refuses; narrowing would corrupt it
+    indices, starts = (x.astype(np.int32, copy=False) for x in (a.indices, a.indptr))
+    return sparse.csr_array((a.data, indices, starts), a.shape)
+
+
 def narrowing_order(a: Sparse) -> Array | None:
     """Return an order of the unknowns that at least halves the bandwidth, if one is found."""
-    pattern = sparse.csr_matrix(abs(a) + abs(a).T)
+    pattern = as_graph(abs(a) + abs(a).T)
     order: Array = reverse_cuthill_mckee(pattern, symmetric_mode=True)
     return order if 2 * bandwidth(a[order][:, order]) < bandwidth(a) else None
 

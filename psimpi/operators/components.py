@@ -15,6 +15,7 @@ from psimpi.array_types import Array, Sparse
 from psimpi.backends.mpi import unlimited
 from psimpi.distributed.halo import Halo
 from psimpi.distributed.rows import RowLayout, SparseRows
+from psimpi.distributed.sparse import as_graph
 
 Connection = Literal["weak", "strong"]
 
@@ -59,4 +60,4 @@ def labels_at_ends(a: SparseRows, labels: Array) -> tuple[Array, Array]:
 
 
 def _labels(graph: Sparse, connection: Connection) -> Array:
-    return np.asarray(connected_components(sparse.csr_matrix(graph), connection=connection)[1])
+    return np.asarray(connected_components(as_graph(graph), connection=connection)[1])

@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from psimpi.distributed.rows import SparseRows
+from psimpi.distributed.sparse import as_graph
 
 # Fitted to SuperLU on grids in one to three dimensions.
 SECONDS_A_ROW = 7e-7
@@ -47,12 +48,12 @@ def _width(a: SparseRows) -> float:
     if band <= 1.5 * np.sqrt(n):
         return band  # no order of a two-dimensional grid would be much better
     block = local[:, a.layout.mine] != 0
-    graph = sparse.csr_matrix(block + block.T + sparse.eye_array(block.shape[0], dtype=bool))
+    graph = sparse.csr_array(block + block.T + sparse.eye_array(block.shape[0], dtype=bool))
     kept = np.diff(graph.indptr) <= _DENSE_ROW * np.sqrt(n)
     graph = graph if kept.all() else graph[kept][:, kept]
     if not graph.shape[0]:
         return band
-    place = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+    place = np.argsort(reverse_cuthill_mckee(as_graph(graph), symmetric_mode=True))
     first = np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])
     # An unknown is in the front from its first neighbour's turn until its own.
     front = np.cumsum(np.bincount(first, minlength=len(place)) - 1).max()

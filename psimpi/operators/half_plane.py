@@ -20,7 +20,7 @@ from psimpi.backends.mpi import unlimited
 from psimpi.backends.petsc import CHECK_OPTIONS
 from psimpi.backends.petsc_errors import guarded
 from psimpi.distributed.matrix import DistMatrix
-from psimpi.distributed.sparse import replicated_sparse
+from psimpi.distributed.sparse import as_graph, replicated_sparse
 from psimpi.errors import InputError
 from psimpi.operators import half_plane_proofs as bounds
 
@@ -107,7 +107,7 @@ def _rightmost_converged(values: Array, errors: Array | float) -> Eigenvalue | N
 
 def _search_blocks(a: Sparse, solver: Eigensolver) -> Findings:
     """Search the diagonal blocks of the block triangular form, which hold all eigenvalues."""
-    _, labels = connected_components(a != 0, connection="strong")
+    _, labels = connected_components(as_graph(a != 0), connection="strong")
     sizes = np.bincount(labels)
     singletons = a.diagonal()[sizes[labels] == 1]
     findings = [_rightmost(singletons, 0.0)] if singletons.size else []

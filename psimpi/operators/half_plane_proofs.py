@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from psimpi.array_types import Array, Sparse
 from psimpi.backends.superlu import has_positive_pivots, lu_factors
 from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.sparse import as_graph
 
 # A bound must lie this far left of the axis, relative to the terms it sums: 256 machine epsilons.
 ROUNDING_MARGIN = 2.0**-44
@@ -62,6 +63,6 @@ def cheap_factors(a: Sparse) -> Any:
 def _profile(a: Sparse) -> float:
     """The mean distance from a row's first entry to the diagonal, after reverse Cuthill–McKee."""
     n = a.shape[0]
-    pattern = sparse.csr_matrix(abs(a) + abs(a).T + sparse.eye_array(n))
+    pattern = as_graph(abs(a) + abs(a).T + sparse.eye_array(n))
     place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
     return float(np.mean(place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])))

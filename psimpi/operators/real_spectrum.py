@@ -16,6 +16,7 @@ from psimpi.array_types import UNIT_ROUNDOFF, Array, Sparse
 from psimpi.backends.mpi import SERIAL
 from psimpi.backends.superlu import has_positive_pivots
 from psimpi.distributed.rows import RowLayout
+from psimpi.distributed.sparse import as_graph
 from psimpi.operators.ritz import lanczos
 
 # Accuracy.
@@ -76,12 +77,12 @@ def symmetrised(a: Sparse) -> Symmetrised | None:
 def _scales(a: Sparse, ratios: Array) -> Array:
     """Return d with d_j = ratio_ij·d_i along a spanning tree of each part of the graph."""
     n = a.shape[0]
-    graph = sparse.csr_matrix((ratios, a.indices, a.indptr), a.shape)
+    graph = as_graph(sparse.csr_array((ratios, a.indices, a.indptr), a.shape))
     roots = np.unique(connected_components(graph, directed=False)[1], return_index=True)[1]
     # One more vertex joins the parts.
-    hub = sparse.csr_matrix((np.ones(len(roots)), roots, [0, len(roots)]), (1, n))
-    graph = sparse.hstack([sparse.vstack([graph, hub]), sparse.csr_matrix((n + 1, 1))], "csr")
-    order, parents = breadth_first_order(graph, n)
+    hub = sparse.csr_array((np.ones(len(roots)), roots, [0, len(roots)]), (1, n))
+    graph = sparse.hstack([sparse.vstack([graph, hub]), sparse.csr_array((n + 1, 1))], "csr")
+    order, parents = breadth_first_order(as_graph(graph), n)
     steps = np.asarray(graph[parents[order[1:]], order[1:]]).ravel()
     scales = [1.0] * (n + 1)
     for j, i, step in zip(
