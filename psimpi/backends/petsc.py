@@ -5,7 +5,7 @@ import ctypes
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from psimpi.array_types import Array, Sparse
+from psimpi.backends import petsc_types
 from psimpi.backends.mpi import SERIAL, Comm, everywhere, largest, mpi, together
 from psimpi.backends.petsc_errors import guarded
 from psimpi.errors import InputError, PsimpiError
@@ -157,8 +158,10 @@ def product(mat: Mat, part: Array, *, adjoint: bool = False) -> Array:
 
 def has_adjoint(mat: Mat) -> bool:
     """Say whether the Mat can multiply by its adjoint. Collective."""
+    if petsc_types.lacks_adjoint(mat):
+        return False
     if mat.getType() == "python":
-        return hasattr(mat.getPythonContext(), "multTranspose")
+        return True
     try:
         product(mat, np.zeros(mat.getLocalSize()[1]), adjoint=True)
     except RuntimeError:  # the base of PETSc.Error
@@ -200,11 +203,30 @@ def mat_of_rows(petsc: Module, rows: Sparse, comm: Comm, block_size: int = 1) ->
 
 
 def own_sparse_rows(mat: Mat) -> Sparse:
-    """Return a copy of this rank's rows of an assembled sparse Mat, as CSR. Collective."""
-    with destroying(type(mat)()) as aij:
-        mat.convert("aij", aij)
-        starts, cols, values = aij.getValuesCSR()
-    return sparse.csr_array((values, cols, starts), (len(starts) - 1, mat.getSize()[1]))
+    """Return a copy of this rank's rows of an assembled Mat, as CSR. Collective."""
+    shape = mat.getLocalSize()[0], mat.getSize()[1]
+    if petsc_types.is_dense(mat) or petsc_types.is_sparse(mat):
+        with destroying(_as_aij(mat)) as aij:
+            starts, cols, values = aij.getValuesCSR()
+        return sparse.csr_array((values, cols, starts), shape)
+    columns = [sparse.csc_array(column[:, np.newaxis]) for column in _columns(mat)]
+    return sparse.csr_array(sparse.hstack(columns) if columns else shape)
+
+
+def _as_aij(mat: Mat) -> Mat:
+    """Return a copy as AIJ. PETSc converts only some types inside a nest, but all alone."""
+    if mat.getType() != "nest":
+        return mat.convert("aij", type(mat)())
+    with petsc_types.blocks_of(mat) as blocks, ExitStack() as stack:
+
+        def temporary(thing: Any) -> Any:
+            return stack.enter_context(destroying(thing))
+
+        converted = [[temporary(_as_aij(b)) if b else None for b in row] for row in blocks]
+        rows, cols = ([temporary(indices) for indices in sets] for sets in mat.getNestISs())
+        flat = temporary(type(mat)().createNest(converted, rows, cols, comm=mat.getComm()))
+        flat.assemble()
+        return flat.convert("aij", type(mat)())
 
 
 def own_rows(mat: Mat) -> Piece:
@@ -219,16 +241,17 @@ def own_rows(mat: Mat) -> Piece:
         with destroying(mat.createVecRight()) as x, destroying(mat.createVecLeft()) as y:
             mat.mult(x, y)
         return Block(first, 0, mat.getDenseArray(readonly=True))
-    return Block(first, 0, _columns_by_products(mat))
+    values = np.empty((last - first, mat.getSize()[1]), scalar_type())
+    for j, column in enumerate(_columns(mat)):
+        values[:, j] = column
+    return Block(first, 0, values)
 
 
-def _columns_by_products(mat: Mat) -> Array:
-    """Other types store half of their entries, or none, but every type can multiply. Collective."""
+def _columns(mat: Mat) -> Iterator[Array]:
+    """Yield this rank's rows of each column, by products, which every type has. Collective."""
     with destroying(mat.createVecRight()) as unit, destroying(mat.createVecLeft()) as column:
         mine = np.arange(*unit.getOwnershipRange())
-        values = np.empty((column.getLocalSize(), unit.getSize()), column.array_r.dtype)
         for j in range(unit.getSize()):
             unit.array_w[:] = mine == j
             mat.mult(unit, column)
-            values[:, j] = column.array_r
-    return values
+            yield np.array(column.array_r)

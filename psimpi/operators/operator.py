@@ -21,6 +21,7 @@ from psimpi.operators import solvers
 from psimpi.operators.finite import checked_norm, require_finite_rows
 from psimpi.operators.mass import Mass
 from psimpi.operators.matrix_free import UserSolver
+from psimpi.operators.products import whole_product
 from psimpi.operators.storage import BlockCyclicMatrix, Storage, mass_rows, storage_of
 from psimpi.operators.structure import Structure, measure
 
@@ -39,6 +40,12 @@ class Operator:
     three factorisations, and the dense form if a call needed it. Leave a `with` block, or call
     `destroy`, to free that. Collective for a `DistMatrix` or a PETSc `Mat`. Calls from several
     threads on one Operator take turns. Attributes and methods that are not named here are internal.
+
+    ``op @ x`` is M⁻¹A·x, for an array x of the shape (n,) or (n, k), which all ranks pass alike.
+    SciPy's `aslinearoperator` and iterative solvers take an Operator. It can be pickled and copied,
+    so a process pool takes it too; the copy starts without what was learnt. A `LinearOperator` and
+    `solve` must then be picklable themselves. An Operator of a `DistMatrix` or a `Mat` can be
+    neither pickled nor copied.
 
     Parameters
     ----------
@@ -60,7 +67,7 @@ class Operator:
 
     Methods
     -------
-    destroy
+    matvec, rmatvec, destroy
 
     Examples
     --------
@@ -68,6 +75,8 @@ class Operator:
     >>> with Operator([[0, 2], [0, 0]], mass=[[2, 0], [0, 1]]) as op:
     ...     psimpi.psi_multiply(op, [0, 2], 1).round(15)
     array([-1.,  2.])
+    >>> Operator([[0, 2], [0, 0]], mass=[[4, 0], [0, 1]]) @ [0, 2]
+    array([1., 0.])
     """
 
     def __init__(
@@ -103,6 +112,35 @@ class Operator:
 
     def __repr__(self) -> str:
         return f"Operator(shape={self.shape}, {self.dtype})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The arguments that make this Operator again, without its caches and its lock."""
+        A = self.storage.portable()
+        return {"A": A, "mass": self.mass.rows.local if self.mass else None, "solve": self._solve}
+
+    def __setstate__(self, arguments: dict[str, Any]) -> None:
+        Operator.__init__(self, **arguments)
+
+    def __matmul__(self, x: Any) -> Array:
+        return self.matvec(x)
+
+    def matvec(self, x: Any) -> Array:
+        """Return M⁻¹A·x for a vector or a block, as ``op @ x`` does. Collective."""
+        with self._lock:
+            return whole_product(self.multiply, x, self.layout, self.dtype)
+
+    def rmatvec(self, x: Any) -> Array:
+        """Return (M⁻¹A)ᴴ·x for a vector or a block. Collective.
+
+        Like SciPy's, it raises `NotImplementedError` if A gives only products, and none with Aᴴ.
+        """
+        with self._lock:
+            adjoint = self.keep("adjoint product", self._adjoint_product)
+
+            def multiply(x: Array) -> Array:
+                return adjoint(x if self.mass is None else self.mass.solve(x))
+
+            return whole_product(multiply, x, self.layout, self.dtype)
 
     def destroy(self) -> None:
         """Free the copy of the matrix and all that was learnt about it. Collective."""
@@ -286,6 +324,20 @@ class Operator:
         """A itself as a dense matrix, and its norm."""
         a = self.keep("stiffness" if self.mass else "dense", self.storage.dense)
         return a, self.keep("stiffness norm", lambda: checked_norm(a))
+
+    def _adjoint_product(self) -> Callable[[Array], Array]:
+        """The map from this rank's rows of x to those of Aᴴ·x."""
+        if self.is_sparse:
+            return Halo(self.rows().adjoint()).multiply
+        if self.is_dense:
+            adjoint, layout = self._stiffness()[0].adjoint(), self.layout
+            return lambda x: adjoint.apply(layout.whole(x))[layout.mine]
+        if (product := self.storage.adjoint_product()) is None:
+            raise NotImplementedError(
+                "the matrix has no product with its adjoint; give the LinearOperator an rmatvec, "
+                "or the shell a multTranspose"
+            )
+        return product
 
     def _outline(self) -> tuple[Any, float | None] | None:
         """What a dry run knows of M⁻¹A. Only a diagonal M leaves it sparse."""

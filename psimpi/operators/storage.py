@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from psimpi.array_types import Array, Sparse
-from psimpi.backends import petsc
+from psimpi.backends import petsc, petsc_types
 from psimpi.backends.mpi import together
 from psimpi.backends.petsc_errors import guarded
 from psimpi.distributed.arrays import as_matrix
@@ -22,9 +22,6 @@ from psimpi.distributed.rows import RowLayout, SparseRows, collect_rows
 from psimpi.errors import InputError
 from psimpi.operators.matrix_free import checked_call
 from psimpi.submatrices import Piece
-
-# Types of Mat, beside the AIJ family, that PETSc can convert to AIJ without a product a column.
-_CONVERTIBLE = ("nest", "is", "seqsell", "mpisell", "diagonal", "constantdiagonal", "hypre")
 
 
 class Storage(ABC):
@@ -74,6 +71,14 @@ class Storage(ABC):
         """In a dry run: the matrix if it has few entries, and its ∞-norm if that is known."""
         return None
 
+    def portable(self) -> Any:
+        """Return the matrix in a form that another process can take, or raise InputError."""
+        raise InputError(
+            "an Operator of a DistMatrix or a PETSc Mat cannot be pickled or copied, because its "
+            "matrix belongs to this job's MPI ranks; make another Operator from the matrix, or "
+            "use an array or a SciPy sparse matrix"
+        )
+
     def destroy(self) -> None:  # noqa: B027 (most kinds hold only Python objects)
         """Free what garbage collection cannot."""
 
@@ -101,6 +106,10 @@ class LocalMatrix(Storage):
         if self.is_sparse or not self._is_finite:
             return None
         return np.asarray(self._a @ x)
+
+    def portable(self) -> Any:
+        """Return the array or the sparse matrix."""
+        return self._a
 
     @cached_property
     def _is_finite(self) -> bool:
@@ -135,6 +144,10 @@ class MatrixFree(Storage):
             return None
         name = "the LinearOperator's rmatvec"
         return partial(checked_call, name, self._a.rmatvec, layout=self.layout, dtype=self.dtype)
+
+    def portable(self) -> LinearOperator:
+        """Return the LinearOperator."""
+        return self._a
 
     def _matvec(self, x: Array) -> Any:
         try:
@@ -172,8 +185,8 @@ class PetscMatrix(Storage):
         grid = default_grid(A.getComm().tompi4py())
         petsc.require_assembled(A, grid.comm)
         super().__init__(A.getSize(), petsc.scalar_type(), grid)
-        self.is_dense = "dense" in A.getType()
-        self.is_sparse = "aij" in A.getType() or A.getType() in _CONVERTIBLE
+        with guarded(grid.comm, petsc.PASS_ENTRIES):
+            self.is_dense, self.is_sparse = petsc_types.is_dense(A), petsc_types.is_sparse(A)
         self.layout = RowLayout.of_counts(grid.comm, A.getLocalSize()[0])
         self.petsc, self.mat = petsc.running_petsc(grid.comm), petsc.new_reference(A)
         self._entries: SparseRows | DistMatrix | None = None
