@@ -71,11 +71,39 @@ choose_launch() {
     launch+=("${launcher[@]:1}")
 }
 
+# Set SLURM_NTASKS, where SLURM has not, from the options or else to default_ranks.
+# No script has an `#SBATCH --ntasks`: SLURM would put it before the user's --ntasks-per-node.
+count_ranks() {
+    local room=0 nodes
+    [[ -z $SLURM_NTASKS ]] || return 0
+    if [[ -n $SLURM_NTASKS_PER_NODE ]]; then
+        SLURM_NTASKS=$((SLURM_JOB_NUM_NODES * SLURM_NTASKS_PER_NODE))
+        return
+    fi
+    # shellcheck disable=SC2153  # no misspelling: SLURM always sets this one
+    for nodes in ${SLURM_TASKS_PER_NODE//,/ }; do # such as 32(x3),16
+        [[ $nodes =~ ^([0-9]+)(\(x([0-9]+)\))?$ ]] || continue
+        room=$((room + BASH_REMATCH[1] * ${BASH_REMATCH[3]:-1}))
+    done
+    # jobs/submit asks for the default at once. After plain sbatch, the job must ask for itself,
+    # and SLURM lets only a waiting job grow.
+    if ((room < default_ranks)) && [[ -z $SLURM_RESTART_COUNT ]]; then
+        say "no option counts the ranks, so it is requeued for $default_ranks; --ntasks saves that"
+        trap '' TERM # the requeue sends it to all our processes, the next scontrol among them
+        if scontrol requeue Incomplete "$job"; then
+            scontrol update "JobId=$job" "NumTasks=$default_ranks" \
+                "NumCPUs=$((default_ranks * ${SLURM_CPUS_PER_TASK:-1}))" || true
+            exit "$EXIT_STOPPED"
+        fi
+    fi
+    ((room >= default_ranks)) ||
+        refuse "SLURM would not enlarge this job to $default_ranks ranks; submit it with --ntasks"
+    SLURM_NTASKS=$default_ranks
+}
+
 # Put this job back in the queue, unless it is being ended or has been there too often.
 requeue_and_exit() {
-    local job=$SLURM_JOB_ID state
-    # The plain id of an array's last task stands for the whole array.
-    [[ -z $SLURM_ARRAY_JOB_ID ]] || job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID
+    local state
     # After scancel the ranks exit with 75 too, perhaps before this shell has its SIGTERM.
     # squeue says nothing if the controller is busy, or if a SQUEUE_* variable hides the job.
     state=$(squeue --noheader --jobs="$job" --format=%T) || true
@@ -163,10 +191,15 @@ if [[ -z $SLURM_JOB_ID ]]; then
     exit "$EXIT_INPUT"
 fi
 
+job=$SLURM_JOB_ID
+# The plain id of an array's last task stands for the whole array.
+[[ -z $SLURM_ARRAY_JOB_ID ]] || job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID
+
+load_site
+count_ranks
 say "start $((${SLURM_RESTART_COUNT:-0} + 1)), $SLURM_NTASKS ranks on $SLURM_JOB_NODELIST"
-# jobs/submit prevents this, but with plain sbatch the script's own --ntasks=64 comes first.
+# SLURM puts --ntasks first, and then takes --ntasks-per-node for a maximum.
 places=$((SLURM_JOB_NUM_NODES * ${SLURM_NTASKS_PER_NODE:-0}))
 if ((places > SLURM_NTASKS)); then
     say "--ntasks-per-node leaves room for $places ranks; to run them, submit with --ntasks=$places"
 fi
-load_site

@@ -3,7 +3,6 @@
 # DIRECTORY gets figure5.png and figure5.csv, beside the result and its report.
 #
 #SBATCH --job-name=psimpi-figure5
-#SBATCH --ntasks=64
 #SBATCH --threads-per-core=1
 #SBATCH --time=02:00:00
 #SBATCH --signal=B:USR1@300

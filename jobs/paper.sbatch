@@ -3,7 +3,6 @@
 # DIRECTORY/A1/report.json holds the history of its Figure 3, and A2/report.json of Figure 5.
 #
 #SBATCH --job-name=psimpi-paper
-#SBATCH --ntasks=64
 #SBATCH --threads-per-core=1
 #SBATCH --time=02:00:00
 #SBATCH --signal=B:USR1@300

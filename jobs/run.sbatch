@@ -4,7 +4,6 @@
 # A run with `vectors` or `problem` has nothing to save, and gets none.
 #
 #SBATCH --job-name=psimpi
-#SBATCH --ntasks=64
 #SBATCH --threads-per-core=1
 #SBATCH --time=04:00:00
 #SBATCH --signal=B:USR1@300

@@ -7,6 +7,8 @@ account=""
 partition=""
 # More options for every job, such as (--qos=long --mem-per-cpu=2G).
 sbatch_options=()
+# The ranks of a job whose options do not count them.
+default_ranks=64
 
 # Loaded at the start of each job, such as (python openmpi).
 modules=()

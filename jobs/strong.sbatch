@@ -3,7 +3,6 @@
 # One problem on 1, 2, 4, ... and all of the job's ranks, or on the counts in PSIMPI_SWEEP.
 #
 #SBATCH --job-name=psimpi-strong
-#SBATCH --ntasks=64
 #SBATCH --threads-per-core=1
 #SBATCH --time=04:00:00
 #SBATCH --signal=B:USR1@300

@@ -4,7 +4,6 @@
 # on P = 1, 2, 4, ... and all of the job's ranks, or on the counts in PSIMPI_SWEEP.
 #
 #SBATCH --job-name=psimpi-weak
-#SBATCH --ntasks=64
 #SBATCH --threads-per-core=1
 #SBATCH --time=04:00:00
 #SBATCH --signal=B:USR1@300

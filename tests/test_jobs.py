@@ -1,6 +1,7 @@
 """The decisions of the batch scripts, with stand-ins for SLURM. tests/slurm has the real thing."""
 
 import json
+import re
 import shlex
 import subprocess
 import sys
@@ -81,21 +82,21 @@ def cluster(tmp_path):
 def test_submit_puts_the_site_before_the_command_line_and_names_the_scripts_directory(cluster):
     site = "account='a b'; partition=p; sbatch_options=(--qos=long)"
     done = cluster.run("submit", "--qos=short", "run.sbatch", AWKWARD, site=site, PSIMPI_JOBS="")
-    options = ["--export=ALL", "--account=a b", "--partition=p", "--qos=long", "--qos=short"]
-    assert cluster.calls("sbatch") == [[*options, "run.sbatch", AWKWARD]]
+    options = ["--export=ALL", "--account=a b", "--partition=p", "--qos=long", "--ntasks=64"]
+    assert cluster.calls("sbatch") == [[*options, "--qos=short", "run.sbatch", AWKWARD]]
     assert done.stdout == str(JOBS)
 
 
 @pytest.mark.parametrize(
     ("site", "command", "added"),
     [
-        ("", "run.sbatch", None),
+        ("", "run.sbatch", 64),
         ("", "--nodes=4 --ntasks-per-node=32 run.sbatch", 128),
         ("", "-N 3 -J name --ntasks-per-node 8 run.sbatch", 24),
         ("", "-N2-4 --tasks-per-node=8 run.sbatch", 16),
         ("", "--nodes=4 --ntasks-per-node=32 -n100 run.sbatch", None),
-        ("", "--nodes=4 run.sbatch --ntasks-per-node=32", None),
-        ("", "--nodes=1+1 --ntasks-per-node=32 run.sbatch", None),
+        ("", "--nodes=4 run.sbatch --ntasks-per-node=32", 64),
+        ("", "--nodes=1+1 --ntasks-per-node=32 run.sbatch", 64),
         ("--ntasks-per-node=32 --ntasks=64", "--nodes 4 run.sbatch", 128),
         ("--ntasks-per-node=32 --nodes=4", "run.sbatch", 128),
         ("--ntasks-per-node=32 --nodes=4", "--ntasks 8 run.sbatch", None),
@@ -108,6 +109,44 @@ def test_submit_multiplies_nodes_by_ranks_per_node_unless_given_ntasks(
     cluster.run("submit", *command.split(), site=f"sbatch_options=({site})")
     ntasks = [f"--ntasks={added}"] if added else []
     assert cluster.calls("sbatch") == [["--export=ALL", *site.split(), *ntasks, *command.split()]]
+
+
+@pytest.mark.parametrize("line", ["--ntasks=8", "-n 8", "--nodes=2 --ntasks-per-node=4"])
+def test_submit_adds_no_default_to_a_script_that_counts_its_ranks(cluster, line):
+    (cluster.home / "mine.sbatch").write_text(f"#!/bin/bash\n#SBATCH {line}\n")
+    cluster.run("submit", "mine.sbatch")
+    assert cluster.calls("sbatch") == [["--export=ALL", "mine.sbatch"]]
+
+
+@pytest.mark.parametrize("script", sorted(path.name for path in JOBS.glob("*.sbatch")))
+def test_no_script_has_a_count_that_would_come_before_the_users_options(cluster, script):
+    directives = re.findall(r"^#SBATCH +(\S+)", (JOBS / script).read_text(), re.MULTILINE)
+    assert not [word for word in directives if word.startswith(("-n", "-N", "--nt", "--nodes"))]
+    cluster.run("submit", JOBS / script)
+    assert cluster.calls("sbatch") == [["--export=ALL", "--ntasks=64", str(JOBS / script)]]
+
+
+@pytest.mark.parametrize(
+    ("variables", "ranks"),
+    [
+        ({"SLURM_JOB_NUM_NODES": "4", "SLURM_NTASKS_PER_NODE": "32"}, "128"),
+        ({"SLURM_TASKS_PER_NODE": "128"}, "64"),
+        ({"SLURM_TASKS_PER_NODE": "20(x3),4", "SLURM_RESTART_COUNT": "1"}, "64"),
+    ],
+)
+def test_a_job_without_ntasks_runs_what_its_options_say_or_else_64(cluster, variables, ranks):
+    assert cluster.run("run.sbatch", "config.yaml", SLURM_NTASKS="", **variables).returncode == 0
+    assert [call[:2] for call in cluster.calls("srun")] == [["-n", ranks]]
+
+
+def test_a_job_that_nothing_counts_asks_once_for_room_for_64_ranks(cluster):
+    bare = {"SLURM_NTASKS": "", "SLURM_TASKS_PER_NODE": "20(x3),3", "SLURM_CPUS_PER_TASK": "2"}
+    assert cluster.run("run.sbatch", "config.yaml", **bare).returncode == 75
+    again = cluster.run("run.sbatch", "config.yaml", SLURM_RESTART_COUNT="1", **bare)
+    assert (again.returncode, cluster.calls("srun")) == (2, [])
+    assert "submit it with --ntasks" in again.stderr
+    enlarging = ["update", "JobId=7", "NumTasks=64", "NumCPUs=128"]
+    assert cluster.calls("scontrol") == [["requeue", "Incomplete", "7"], enlarging]
 
 
 @pytest.mark.parametrize(("per_node", "said"), [("3", False), ("4", True)])

@@ -16,17 +16,42 @@ def test_nodes_times_ranks_per_node_all_run_and_each_on_its_own_core(submit, hom
     assert error_in(home / "results", a1_psi2(100)) < 1e-13
 
 
+@both_launchers
+@pytest.mark.parametrize(
+    ("options", "default", "nodes", "restarts"),
+    [
+        ("--nodes=2 --ntasks-per-node=2", 3, "1122", 0),
+        ("--ntasks=1", 3, "1", 0),
+        ("", 3, "112", 1),
+        ("--exclusive", 2, "11", 0),
+    ],
+)
+def test_plain_sbatch_runs_the_ranks_of_its_options_or_else_the_default(
+    cluster, home, options, default, nodes, restarts
+):
+    # Plain sbatch cannot log under `home`, whose name holds a %.
+    checkout, site = (home / "check out").rename(home.parent / "checkout"), home / "my site.sh"
+    site.write_text(f"{site.read_text()}default_ranks={default}\n")
+    command = ["sbatch", "--parsable", *options.split(), "jobs/run.sbatch", CONFIG, "matrix.n=100"]
+    job = Job(cluster, cluster.call(*command, cwd=checkout, PSIMPI_SITE=str(site)), checkout)
+    assert job.outcome() == COMPLETED, job.log()
+    assert job.nodes() == [f"node{number}" for number in nodes]
+    assert job.field("Restarts") == str(restarts)
+    assert error_in(checkout / "results", a1_psi2(100)) < 1e-13
+
+
 @pytest.mark.parametrize(
     ("command", "ranks"),
     [
         ("jobs/submit", 64),
-        ("sbatch", 64),
+        ("jobs/submit --nodes=4", 64),
         ("jobs/submit --nodes=4 --ntasks-per-node=32", 128),
         ("jobs/submit --nodes=2 --ntasks-per-node=8", 16),
         ("jobs/submit --nodes=4 --ntasks-per-node=32 --ntasks=100", 100),
         ("jobs/submit --ntasks-per-node=16", 64),
-        # SLURM's own rule, which jobs/submit corrects: the script's --ntasks comes first.
-        ("sbatch --nodes=4 --ntasks-per-node=32", 64),
+        ("sbatch --nodes=4 --ntasks-per-node=32", 128),
+        ("sbatch --nodes=2 --ntasks-per-node=8", 16),
+        ("sbatch --ntasks=100", 100),
     ],
 )
 def test_every_script_asks_for_the_ranks_of_the_options_or_else_64(cluster, home, command, ranks):
