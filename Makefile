@@ -28,7 +28,7 @@ MATRICES ?= $(PSIMPI_SHARED_MATRICES)
 
 .PHONY: bench-action bench-problems bench-memory bench-profile scale-model paper paper-large
 .PHONY: bench-reading fuzz balance bench-hosts campaign campaign-action test-64 test-install test-large
-.PHONY: docs run bench accuracy kill-test test test-all test-wheels test-slurm lint clean help
+.PHONY: docs run bench accuracy kill-test test test-all test-wheels test-lowest test-slurm lint clean help
 .NOTPARALLEL:
 
 run: .venv/.installed ## Install wheels into .venv, and run CONFIG on RANKS ranks
@@ -42,6 +42,9 @@ test-all: .venv-petsc/.installed ## Run every test: also the long sweeps, and 4,
 
 test-wheels: .venv/.installed-dev ## Run the tests that need no PETSc, in .venv
 	.venv/bin/python -m pytest $(ARGS)
+
+test-lowest: .venv-lowest/.installed ## Run the quick tests on the lowest versions that setup.cfg admits
+	.venv-lowest/bin/python -m pytest --suite=quick -n 2 $(ARGS)
 
 test-slurm: .venv/.installed-dev .venv-petsc/.installed ## As root: submit jobs/ to a two-node SLURM
 	bash scripts/test-slurm.sh .venv/bin/python $(ARGS)
@@ -120,8 +123,8 @@ lint: .venv/.installed-dev ## Check style, types and the directions of imports
 	.venv/bin/lint-imports
 	.venv/bin/shellcheck --external-sources .ci/run scripts/*.sh jobs/submit jobs/*.sh jobs/*.sbatch
 
-clean: ## Remove both environments and all that was built; results stay
-	rm -rf .venv .venv-petsc build dist psimpi.egg-info psimpi/backends/*.so
+clean: ## Remove the environments and all that was built; results stay
+	rm -rf .venv .venv-petsc .venv-lowest build dist psimpi.egg-info psimpi/backends/*.so
 
 help: ## List these targets
 	@sed -n 's/^\([a-z0-9-]*\):.*## /\1: /p' Makefile
@@ -138,6 +141,10 @@ help: ## List these targets
 	@echo "Installing psimpi, its wheels, MPICH, pytest and the linters into .venv"
 	.venv/bin/python $(PIP_INSTALL) --editable ".[mpich,dev]"
 	@touch $@ .venv/.installed
+
+.venv-lowest/.installed: $(INSTALLED_FROM) scripts/lowest-venv.sh
+	bash scripts/lowest-venv.sh .venv-lowest
+	@touch $@
 
 .venv-petsc/constraints.txt:
 	bash scripts/petsc-venv.sh "$(PYTHON)" .venv-petsc

@@ -16,11 +16,12 @@ dependencies:
   # What setup.cfg requires
   - h5py>=3.8
   - numpy>=1.26
+  - openpyxl>=3.1
   - psutil>=5.9
   - pydantic>=2.5
   - ruamel.yaml>=0.18
-  - scipy>=1.12
-  - threadpoolctl>=3.1
+  - scipy>=1.13
+  - threadpoolctl>=3.5
   - tqdm>=4.64
   # Its extras `plots` and `test`
   - matplotlib-base>=3.6
@@ -30,6 +31,7 @@ dependencies:
   - pytest>=8
   - pytest-mpi
   - pytest-timeout
+  - pytest-xdist
   - python-flint>=0.8
   - scikit-fem
   - xlsxwriter
