@@ -18,8 +18,17 @@ _IDLE_POLLS = 2  # in a row, before the next pause
 
 
 def can_poll() -> bool:
-    """Say whether MPI was started so that a second thread may call it."""
+    """Say whether MPI was started so that a second thread may call it. PETSc starts it lower."""
     return bool(mpi().Query_thread() >= mpi().THREAD_SERIALIZED)
+
+
+def poll_while_busy(advance: Callable[[], bool]) -> None:
+    """Call `advance` for as long as it moves data and not all is quiet, up to a pause."""
+    idle, deadline = 0, time.perf_counter() + _PAUSE
+    while idle < _IDLE_POLLS and (start := time.perf_counter()) < deadline:
+        if advance():
+            return
+        idle = 0 if time.perf_counter() - start > _BUSY else idle + 1
 
 
 class Poller:
@@ -51,14 +60,6 @@ class Poller:
         while not self._over.wait(_PAUSE):
             if self._mpi_lock.acquire(blocking=False):
                 try:
-                    self._poll_while_busy()
+                    poll_while_busy(self._advance)
                 finally:
                     self._mpi_lock.release()
-
-    def _poll_while_busy(self) -> None:
-        idle, deadline = 0, time.perf_counter() + _PAUSE
-        while idle < _IDLE_POLLS and time.perf_counter() < deadline:
-            start = time.perf_counter()
-            if self._advance():
-                return
-            idle = 0 if time.perf_counter() - start > _BUSY else idle + 1

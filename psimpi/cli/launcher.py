@@ -107,8 +107,9 @@ def start_mpi(launch: Launch) -> "MPI.Intracomm":
         with warnings.catch_warnings():
             # mpi4py 4 would warn on every rank of the mismatch that is reported below.
             warnings.filterwarnings("ignore", "suspicious MPI execution environment")
-            # Only this thread calls MPI. Asking for more makes the library lock in every call.
-            MPI.Init_thread(MPI.THREAD_FUNNELED)
+            # The polling thread of backends/progress.py takes turns with this one. Asking for more
+            # would make the library lock in every call.
+            MPI.Init_thread(MPI.THREAD_SERIALIZED)
     # Other mismatches are silent: every process takes itself for rank 0 of 1.
     if launch.size > 1 and MPI.COMM_WORLD.size == 1:
         raise mismatch

@@ -53,11 +53,14 @@ class LU:
             for step, (corner, span, others, is_lower) in enumerate(sweeps):
                 pieces, rows = pipeline.take(step), np.r_[span]
                 top, target = gather_rows(x, rows, _ALL), x.local[_local(x.rows, others)]
-                with pipeline.working(_flops(x) * target.size * len(rows)):
+                with pipeline.working(_flops(x) * target.size * len(rows)) as slices:
                     solved = _divided(corner, top, lower=is_lower)
+                    grid.meter.flops += _flops(x) * top.size * len(top) / 2
                     set_rows(x, rows, _ALL, solved)
                     by_owner = np.concatenate(shares(rows, x.block, grid.shape[1]))
-                    _subtract(x, target, np.concatenate(pieces, axis=1), solved[by_owner])
+                    left, right = np.concatenate(pieces, axis=1), solved[by_owner]
+                    for some in slices(len(target), _flops(x) * right.size):
+                        _subtract(x, target[some], left[some], right)
         return x
 
     def inverse_norm(self) -> float:
@@ -122,6 +125,7 @@ class LU:
 
         below, right = (_local(index, slice(span.stop, n)) for index in (a.rows, a.cols))
         top = _divided(self._corners[-1], gather_rows(a, np.r_[span], right), lower=True)
+        a.grid.meter.flops += _flops(a) * top.size * len(top) / 2
         set_rows(a, np.r_[span], right, top)
         _subtract(a, a.local[below, right], panel[a.rows[below] - span.start], top)
 
@@ -161,7 +165,7 @@ def _divided(corner: Array, rows: Array, *, lower: bool) -> Array:
 
 def _subtract(x: DistMatrix, target: Array, left: Array, right: Array) -> None:
     accumulate(target, np.negative(left, out=left), right)
-    x.grid.meter.flops += _flops(x) * (target.size + right.size / 2) * len(right)
+    x.grid.meter.flops += _flops(x) * target.size * len(right)
 
 
 def _flops(x: DistMatrix) -> int:

@@ -1,6 +1,6 @@
 """Broadcasts that travel ahead of the arithmetic that needs them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -15,6 +15,13 @@ T = TypeVar("T")
 _MESSAGE_BYTES = 1 << 30  # MPI counts in 32 bits
 _TAG = 1
 _WORTH_A_THREAD = 4e7  # flops, about a millisecond
+# Where no thread polls, a product stops for a poll after each slice of its rows. Between hosts that
+# must be before a socket's buffer is full; within a host a poll moves a whole message.
+_FLOPS_A_PAUSE = 1.6e8  # about four milliseconds
+_ROWS_ON_ONE_HOST = 1024
+_FEWEST_ROWS = 128  # BLAS packs the right factor anew for each slice
+
+Slicer = Callable[[int, float], Iterable[slice]]  # of a number of rows, given the flops of each
 
 
 @dataclass(frozen=True)
@@ -120,19 +127,34 @@ class Pipeline(Generic[T]):
                 return self._arrived == sent
 
     @contextmanager
-    def working(self, flops: float) -> Iterator[Callable[[], bool]]:
+    def working(self, flops: float) -> Iterator[Slicer]:
         """Keep the messages moving during some arithmetic, which must not call MPI.
 
-        Between hosts a thread does that. Elsewhere the arithmetic calls the yielded function now
-        and then, until that returns True.
+        The arithmetic takes the rows of each product in the slices that the yielded function gives.
+        Between hosts a thread polls if MPI allows it, and the rows stay whole. Otherwise this
+        thread polls between the slices. BLAS's rounding depends on the slices, so they never depend
+        on when messages arrive.
         """
-        is_worthwhile = self._grid.spans_hosts and flops > _WORTH_A_THREAD
-        if is_worthwhile and progress.can_poll() and not self.advance():
+        grid = self._grid
+        if grid.size == 1:
+            yield _all_rows
+        elif not (grid.spans_hosts and flops > _WORTH_A_THREAD and progress.can_poll()):
+            yield self._slices_between_polls
+        elif self.advance():
+            yield _all_rows
+        else:
             self._poller = self._poller or progress.Poller(self.advance)
             with self._poller.polling():
-                yield lambda: True
-        else:
-            yield self.advance
+                yield _all_rows
+
+    def _slices_between_polls(self, rows: int, flops_a_row: float) -> Iterator[slice]:
+        height = _ROWS_ON_ONE_HOST
+        if self._grid.spans_hosts:
+            height = max(int(_FLOPS_A_PAUSE / max(flops_a_row, 1)), _FEWEST_ROWS)
+        count = max(round(rows / height), 1)
+        for k in range(count):
+            progress.poll_while_busy(self.advance)
+            yield slice(k * rows // count, (k + 1) * rows // count)
 
     def _is_here(self, step: int) -> bool:
         if step < len(self._receives):
@@ -158,6 +180,10 @@ class Pipeline(Generic[T]):
             (sends if b.is_mine else receives)[i].extend(b.start())
         self._receives += receives
         self._sends += sends
+
+
+def _all_rows(rows: int, _flops_a_row: float) -> list[slice]:
+    return [slice(0, rows)]
 
 
 def _are_done(requests: list[Any]) -> bool:

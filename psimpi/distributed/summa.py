@@ -14,11 +14,10 @@ from psimpi.backends.mpi import Comm
 from psimpi.distributed import thin
 from psimpi.distributed.layout import runs
 from psimpi.distributed.panels import Operand, Panel, Window, occupancy, schedule, working_order
-from psimpi.distributed.pipeline import Broadcast, Pipeline
+from psimpi.distributed.pipeline import Broadcast, Pipeline, Slicer
 from psimpi.distributed.triangles import accumulate_lower
 
 _TOO_SMALL_TO_PLAN = 120**3  # multiply-adds that take less time than finding the zero tiles
-_PROGRESS_ROWS = 1024  # rows between two polls, where no thread polls
 # Adding and subtracting this rounds entries of at most 1 to multiples of 2⁻⁵⁴, so that their
 # products stay clear of single precision's slow subnormal numbers.
 _SUBNORMAL_GUARD = np.float32(2.0**-30)
@@ -48,7 +47,7 @@ def multiply(
     For a single-precision c, the scales (α, β) must bring all entries to 1 or below. Given the
     global rows and columns of c as `lower`, only the lower triangle is sure to be updated.
     """
-    flop = c.itemsize / 4 * (2 if c.dtype.kind == "c" else 1)  # of one multiply and add
+    flop = _flop(c)
     alike = a.local.dtype == b.local.dtype == c.dtype
     if a.grid.size == 1 and alike and c.size * a.shape[1] <= _TOO_SMALL_TO_PLAN:
         accumulate(c, a.local, b.local)
@@ -69,8 +68,8 @@ def multiply(
         for index in working_order(panels, window.depth, grid):
             panel = pipeline.take(index)
             left, right = panel.left(), panel.right()
-            with pipeline.working(flop * left.size * right.shape[1]) as advance:
-                entries = _update(c, panel, (left, right), advance, lower)
+            with pipeline.working(flop * left.size * right.shape[1]) as slices:
+                entries = _update(c, panel, (left, right), slices, lower)
             grid.meter.flops += flop * entries * len(right)
 
 
@@ -134,28 +133,28 @@ def _update(
     c: Array,
     panel: _Transfer,
     halves: tuple[Array, Array],
-    advance: Callable[[], bool],
+    slices: Slicer,
     lower: tuple[Array, Array] | None,
 ) -> int:
-    """Add a panel's outer product to c, and return the number of entries that it was added to.
-
-    It pauses to `advance` the broadcasts, until they are quiet.
-    """
+    """Add a panel's outer product to c, and return the number of entries that it was added to."""
     entries = 0
     for rows, packed_rows in _with_packed_spans(panel.rows):
-        start, left = rows.start, halves[0][packed_rows]
-        while len(left):
-            height = len(left) if advance() else _PROGRESS_ROWS
-            here = slice(start, min(start + height, rows.stop))
+        left = halves[0][packed_rows]
+        for some in slices(len(left), _flop(c) * halves[1].size):
+            here = slice(rows.start + some.start, rows.start + some.stop)
             for cols, packed_cols in _with_packed_spans(panel.cols):
-                parts = c[here, cols], left[:height], halves[1][:, packed_cols]
+                parts = c[here, cols], left[some], halves[1][:, packed_cols]
                 if lower is None:
                     accumulate(*parts)
                     entries += parts[0].size
                 else:
                     entries += accumulate_lower(*parts, lower[0][here], lower[1][cols])
-            start, left = here.stop, left[height:]
     return entries
+
+
+def _flop(c: Array) -> float:
+    """Of one multiplication and addition in c's type, where single precision counts half."""
+    return c.itemsize / 4 * (2 if c.dtype.kind == "c" else 1)
 
 
 def _length(spans: list[slice]) -> int:

@@ -36,7 +36,7 @@ def init_thread(*level, real=MPI.Init_thread):
 
 MPI.Init_thread = init_thread
 start_mpi(Launch())
-print(MPI.Query_thread() == MPI.THREAD_FUNNELED)
+print(MPI.Query_thread() == MPI.THREAD_SERIALIZED)
 """
 
 WITHOUT_MPI = """

@@ -6,7 +6,7 @@ from scipy.linalg import hadamard
 
 from layouts import grids, whole
 from psimpi import DistMatrix
-from psimpi.distributed import lu
+from psimpi.distributed import lu, pipeline
 from psimpi.errors import SingularError
 
 pytestmark = pytest.mark.mpi
@@ -16,6 +16,7 @@ pytestmark = pytest.mark.mpi
 @pytest.mark.parametrize(("n", "block", "width"), [(1, 4, 3), (23, 3, 5), (40, 16, 8), (9, 1, 64)])
 def test_a_solve_has_a_small_residual_however_ill_conditioned(monkeypatch, n, block, width, unit):
     monkeypatch.setattr(lu, "_PANEL_WIDTH", width)
+    monkeypatch.setattr(pipeline, "_ROWS_ON_ONE_HOST", 5)
     left, right, x = np.random.default_rng(n).standard_normal((3, n, n))
     a = (left + unit * right) * np.geomspace(1, 1e-12, n) @ right
     a[0, 0] *= n == 1  # elimination without exchanges would stop here

@@ -1,4 +1,5 @@
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -55,7 +56,7 @@ def test_five_ranks_of_a_larger_job():
 
 def test_many_panels_and_sliced_updates(monkeypatch):
     monkeypatch.setattr(panels, "PANEL_WIDTH", 16)
-    monkeypatch.setattr(summa, "_PROGRESS_ROWS", 7)
+    monkeypatch.setattr(pipeline, "_ROWS_ON_ONE_HOST", 7)
     monkeypatch.setattr(pipeline, "_MESSAGE_BYTES", 5000)
     a, b = integers(150, 301), integers(301, 170)
     for grid in grids():
@@ -63,9 +64,27 @@ def test_many_panels_and_sliced_updates(monkeypatch):
         assert_array_equal(whole(A @ B), a @ b)
 
 
-@pytest.mark.parametrize("ranks_a_host", [1, 2])
-def test_the_schedule_for_several_hosts_gives_the_product(monkeypatch, ranks_a_host):
-    """Each rank then has its own order of panels, and a thread polls."""
+def test_the_rounding_does_not_depend_on_when_messages_arrive(monkeypatch):
+    monkeypatch.setattr(pipeline, "_ROWS_ON_ONE_HOST", 128)
+    A = DistMatrix.from_numpy(np.random.default_rng(0).random((600, 600)), grids()[0], 32)
+    prompt = whole(A.times(A, rough=True))
+    prepare = summa._prepare
+
+    def late(*arguments):
+        time.sleep(0.02 * (A.grid.rank == 0))
+        return prepare(*arguments)
+
+    monkeypatch.setattr(summa, "_prepare", late)
+    assert_array_equal(whole(A.times(A, rough=True)), prompt)
+
+
+@pytest.mark.parametrize(("ranks_a_host", "has_thread"), [(1, True), (2, True), (1, False)])
+def test_the_schedule_for_several_hosts_gives_the_product(monkeypatch, ranks_a_host, has_thread):
+    """Each rank then has its own order of panels, and polls in a thread or between slices."""
+    if not has_thread:
+        monkeypatch.setattr(progress, "can_poll", lambda: False)
+    monkeypatch.setattr(pipeline, "_FLOPS_A_PAUSE", 0)
+    monkeypatch.setattr(pipeline, "_FEWEST_ROWS", 7)
     monkeypatch.setattr(panels, "PANEL_WIDTH", 16)
     monkeypatch.setattr(pipeline, "_WORTH_A_THREAD", 0)
     monkeypatch.setattr(progress, "_PAUSE", 1e-5)
