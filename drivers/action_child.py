@@ -53,10 +53,9 @@ def save(directory: Path, y: Array, facts: dict[str, Any], seconds: float) -> No
 
 def on_petsc(directory: Path, multiply: Multiply, a: Any, b: Array) -> None:
     """Time `multiply` on a Mat and a Vec that are spread over the ranks."""
-    from mpi4py import MPI
-    from petsc4py import PETSc
+    from petsc4py import PETSc  # first, as in a user's script, so that PETSc starts MPI
 
-    world = MPI.COMM_WORLD
+    world = PETSc.COMM_WORLD.tompi4py()
     vec = PETSc.Vec().createMPI(len(b))
     mine = slice(*vec.getOwnershipRange())
     vec.setArray(b[mine])
@@ -64,7 +63,7 @@ def on_petsc(directory: Path, multiply: Multiply, a: Any, b: Array) -> None:
     indices = (index.astype(PETSc.IntType) for index in (rows.indptr, rows.indices))
     mat = PETSc.Mat().createAIJ((vec.getSizes(),) * 2, csr=(*indices, rows.data))
     world.Barrier()
-    (y, facts), seconds = timed(partial(multiply, mat, vec), partial(world.allreduce, op=MPI.MAX))
+    (y, facts), seconds = timed(partial(multiply, mat, vec), partial(world.allreduce, op=max))
     if pieces := world.gather(np.array(y.array_r)):
         save(directory, np.concatenate(pieces), facts, seconds)
 

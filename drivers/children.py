@@ -27,6 +27,8 @@ def python(*arguments: object, ranks: int | None = None) -> str:
     """Run Python on `ranks` ranks of one thread, or alone on all cores; return what it prints."""
     threads = str(1 if ranks else CORES)
     variables = {**os.environ, "OPENBLAS_NUM_THREADS": threads, "OMP_NUM_THREADS": threads}
+    if arguments[:2] == ("-m", "psimpi.run"):  # a user leaves the threads to the program
+        variables = {k: v for k, v in variables.items() if not k.endswith("_NUM_THREADS")}
     variables |= CROWDED if (ranks or 1) > CORES else {}
     launcher = [MPIEXEC, "-n", str(ranks)] if ranks else []
     command = [*launcher, sys.executable, *map(str, arguments)]

@@ -1,14 +1,16 @@
-"""Run the program on these arguments, and print its seconds and its traffic as JSON."""
+"""Run the program on these arguments, and print what the model of its traffic needs, as JSON.
+
+MPI is not imported here, so that the program starts it in its own way.
+"""
 
 import json
+import os
 import sys
 import time
 from typing import Any
 from unittest.mock import patch
 
-from mpi4py import MPI
-
-import psimpi.cli.job  # noqa: F401  (so that the imports are not timed)
+from psimpi.cli.launcher import Launch
 from psimpi.distributed.grid import Grid
 from psimpi.distributed.pipeline import Pipeline
 from psimpi.run import main
@@ -40,10 +42,7 @@ def counted_destroy(grid: Grid) -> None:
 if __name__ == "__main__":
     patch.multiple(Pipeline, __enter__=counted_begin, __exit__=counted_end).start()
     patch.multiple(Grid, destroy=counted_destroy).start()
-    MPI.COMM_WORLD.Barrier()
-    began = time.perf_counter()
     code = main(sys.argv[1:])
-    counts = {"seconds": time.perf_counter() - began, "messages": sum(messages)}
-    if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps(counts | {"overlapped": overlapped}))
+    if Launch.from_environment(os.environ).rank == 0:
+        print(json.dumps({"messages": sum(messages), "overlapped": overlapped}))
     sys.exit(code)

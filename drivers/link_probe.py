@@ -5,17 +5,20 @@ rank's share of the link.
 """
 
 import json
+import os
 import statistics
 import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
+from psimpi.backends.mpi import mpi
 from psimpi.backends.progress import Poller
+from psimpi.cli.launcher import Launch, start_mpi
 
-WORLD = MPI.COMM_WORLD
+WORLD = start_mpi(Launch.from_environment(os.environ))  # as the program does
+MPI = mpi()
 PEER = (WORLD.rank + WORLD.size // 2) % WORLD.size
 MESSAGE_BYTES, ORDER = 16 << 20, 1536
 
