@@ -13,6 +13,7 @@ from psimpi.errors import InputError
 from psimpi.io.encoding import detect_encoding
 from psimpi.io.readers import (
     columns,
+    compression,
     harwell_boeing,
     matlab,
     matlab73,
@@ -92,17 +93,21 @@ def open_square(path: str, hints: Hints) -> Source:
 
 def open_vectors(path: str, hints: Hints) -> Source:
     """Like `open_matrix`, for vectors of `hints.order` entries, which are some of the columns."""
-    source = _opened(path, hints.variable, partial(columns.from_table, hints=hints))
+    source = _opened(path, hints.variable, partial(columns.from_table, hints=hints), hints.order)
     with blaming(source.path):
         return source if isinstance(source, ArraySource) else columns.from_array(source, hints)
 
 
 def _opened(
-    path: str, variable: str | None, from_table: Callable[[str, text.Text], Source]
+    path: str,
+    variable: str | None,
+    from_table: Callable[[str, text.Text], Source],
+    length: int | None = None,
 ) -> Source:
+    """`length` is that of the vectors, if the file is to hold vectors."""
     path = os.fspath(path)
     with blaming(path):
-        if (name := _detect_format(path)) == _TABLE:
+        if (name := _checked_format(path, length)) == _TABLE:
             return from_table(path, partial(text.batches, path))
         if name != _WORKBOOK:
             return READERS[name](path, variable)
@@ -120,17 +125,21 @@ def _binary_format(head: bytes) -> str | None:
     return _MATLAB_VERSIONS.get(head[matlab.HEADER_BYTES - 4 : matlab.HEADER_BYTES])
 
 
-def _detect_format(path: str) -> str:
+def _checked_format(path: str, length: int | None) -> str:
+    """Return the format of a file that unpacks to no more than is allowed."""
     if not stat.S_ISREG(Path(path).stat().st_mode):
         raise ReadError("this is a directory, pipe or device; name a regular file")
     with Path(path).open("rb") as file:
         name = _binary_format(file.read(matlab.HEADER_BYTES))
     if name == "npz":
         with ZipFile(path) as archive:
-            return _WORKBOOK if workbook.recognises(archive) else name
+            compression.check_members(archive)
+            if workbook.recognises(archive):
+                compression.check_workbook(archive, length)
+                return _WORKBOOK
     if name:
         return name
-    head = text.unpacked_head(path)
+    head = compression.unpacked_head(path)
     if not head:
         raise ReadError("the file is empty")
     if name := _binary_format(head) or ("tar" if head[257:262] == b"ustar" else None):
@@ -138,7 +147,10 @@ def _detect_format(path: str) -> str:
     for magic, cause in _NOT_READ.items():
         if head.startswith(magic):
             raise ReadError(cause)
-    return _text_format(path, head.decode(detect_encoding(head), "replace").replace("\r", "\n"))
+    start = head.decode(detect_encoding(head), "replace").replace("\r", "\n")
+    name = _text_format(path, start)
+    compression.check_text(path, length, matrix_market.array_shape(start))
+    return name
 
 
 def _text_format(path: str, start: str) -> str:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psimpi.array_types import Array
-from psimpi.io.readers import storage, text
+from psimpi.io.readers import compression, storage, text
 from psimpi.io.readers.numerals import parse_clean
 from psimpi.io.readers.source import ReadError, Source, StreamSource, join_complex, working_dtype
 from psimpi.submatrices import Entries, Piece
@@ -61,7 +61,7 @@ def open_harwell_boeing(path: str, _variable: str | None) -> Source:
     if kind[1] in "SHZ" and rows != cols:
         raise ReadError(f"the type {kind} must be square, but this is {rows}×{cols}", number)
     sizes = [cols + 1, count, count * (1 + (kind[0] == "C"))][: 2 if kind[0] == "P" else 3]
-    if sum(sizes) > text.most_bytes(path):
+    if sum(sizes) > compression.most_bytes(path):
         raise ReadError("the header promises more than the file can hold; it is cut short", number)
     has_vectors = any(word.strip("0") for word in counts.split()[4:5])
     header = list(islice(_lines(path, number), 1 + has_vectors)) or [(number, "")]

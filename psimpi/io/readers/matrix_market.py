@@ -10,12 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from psimpi.array_types import Array
-from psimpi.io.readers import storage, text
+from psimpi.io.readers import compression, storage, text
 from psimpi.io.readers.numerals import parse_clean, parse_rows
 from psimpi.io.readers.source import ReadError, Source, join_complex, working_dtype
 from psimpi.submatrices import Entries, Piece
 
 BANNER = re.compile(r"^[^\S\r\n]*%+ ?MatrixMarket", re.IGNORECASE | re.MULTILINE)
+_ARRAY_SIZES = re.compile(
+    rf"{BANNER.pattern}[ \t]+\w+[ \t]+array\b(?s:.*?)^[ \t]*(\d{{1,10}})(?:[ \t]+(\d{{1,10}}))?",
+    BANNER.flags,
+)
 _EXAMPLE = "%%MatrixMarket matrix coordinate real general"
 # How many numbers make a value.
 _FIELDS = dict.fromkeys(("real", "double", "float", "single", "integer", "unsigned-integer"), 1)
@@ -26,6 +30,12 @@ _BANNER_WORDS = (("matrix", "vector"), ("coordinate", "array"), tuple(_FIELDS), 
 
 def _words(line: str) -> list[str]:
     return line.partition("%")[0].split()
+
+
+def array_shape(start: str) -> tuple[int, int]:
+    """Return the shape that a file's first characters give a dense array, or else zeros."""
+    found = _ARRAY_SIZES.search(start)
+    return (int(found[1]), int(found[2] or 1)) if found else (0, 0)
 
 
 def open_matrix_market(path: str, _variable: str | None) -> Source:
@@ -49,7 +59,7 @@ def open_matrix_market(path: str, _variable: str | None) -> Source:
         count = rows * (rows - 1) // 2 + (0 if symmetry == "skew-symmetric" else rows)
     width = ndim * sparse + _FIELDS[field]
     # A number takes at least a digit and a separator.
-    if 2 * width * count > text.most_bytes(path):
+    if 2 * width * count > compression.most_bytes(path):
         raise ReadError(
             f"the header promises {count} entries, more than the file can hold; it is cut short",
             number,

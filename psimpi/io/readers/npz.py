@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from zipfile import ZIP_DEFLATED, ZIP_STORED, ZipFile
+from zipfile import ZipFile
 
 import numpy as np
 
 from psimpi.array_types import Array
 from psimpi.io.readers import npy, storage
-from psimpi.io.readers.source import DEFLATE_RATIO, ReadError, Source, StreamSource, working_dtype
+from psimpi.io.readers.source import ReadError, Source, StreamSource, working_dtype
 from psimpi.io.readers.variables import Variable, pick
 from psimpi.submatrices import PIECE_BYTES, Entries, Piece
 
@@ -36,9 +36,6 @@ def open_npz(path: str, variable: str | None) -> Source:
 
 def _header(archive: ZipFile, name: str) -> npy.Header:
     info = archive.getinfo(f"{name}.npy")
-    ratio = {ZIP_STORED: 1, ZIP_DEFLATED: DEFLATE_RATIO}.get(info.compress_type, math.inf)
-    if info.file_size > ratio * info.compress_size:
-        raise ReadError(f"the archive promises more for {name} than it holds; it is damaged")
     with archive.open(info) as stream:
         return npy.read_header(stream, info.file_size)
 

@@ -1,31 +1,19 @@
 """Text files, compressed or not and in any encoding, as numbered lines."""
 
-import bz2
-import gzip
 import io
-import lzma
-import math
 import re
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from psimpi.io.encoding import detect_encoding
-from psimpi.io.readers.source import DEFLATE_RATIO, ReadError
+from psimpi.io.readers.compression import HEAD_BYTES, MAX_LINE, PLAIN, packing_of, unpacked_head
+from psimpi.io.readers.source import ReadError
 from psimpi.submatrices import PIECE_BYTES
 
-# For each mark: how to open the file, and by how much it can expand.
-_PACKINGS: dict[bytes, tuple[Callable[..., Any], float]] = {
-    b"\x1f\x8b": (gzip.open, DEFLATE_RATIO),
-    b"BZh": (bz2.open, math.inf),
-    b"\xfd7zXZ\0": (lzma.open, math.inf),
-}
 # As Python strings, short lines take several times their size on disk.
 _BATCH_CHARACTERS = PIECE_BYTES // 4
-# A row of a million numbers at full precision.
-_MAX_LINE = 32 << 20
-_HEAD_BYTES = 1 << 16
 # The minus sign of typeset text, and the full-width forms that East Asian keyboards give.
 _PLAIN = str.maketrans("\N{MINUS SIGN}－＋．０１２３４５６７８９", "--+.0123456789")
 _LAST_NUMBER = re.compile(r"(\d*)\.?(\d*)([eEdD][-+]?\d*)?$")
@@ -43,24 +31,6 @@ class Run(NamedTuple):
     line_count: int
 
 
-def _packing(path: str) -> tuple[Callable[..., Any], float]:
-    with Path(path).open("rb") as file:
-        head = file.read(8)
-    return next((way for mark, way in _PACKINGS.items() if head.startswith(mark)), (open, 1))
-
-
-def unpacked_head(path: str) -> bytes:
-    """Return the first bytes of the file, after any decompression."""
-    with _packing(path)[0](path, "rb") as file:
-        return bytes(file.read(_HEAD_BYTES))
-
-
-def most_bytes(path: str) -> float:
-    """Return a bound on the size of the file after any decompression."""
-    seen = len(unpacked_head(path))
-    return seen if seen < _HEAD_BYTES else Path(path).stat().st_size * _packing(path)[1]
-
-
 def plain(words: str) -> str:
     """Return the text with typeset signs and full-width digits in ASCII."""
     return words if words.isascii() else words.translate(_PLAIN)
@@ -71,11 +41,11 @@ def batches(path: str) -> Iterator[tuple[int, list[str]]]:
     encoding = detect_encoding(unpacked_head(path))
     number, rest = 1, ""
     recent: list[str] = []
-    with io.TextIOWrapper(_packing(path)[0](path, "rb"), encoding, errors="replace") as file:
+    with io.TextIOWrapper(packing_of(path).open(path, "rb"), encoding, errors="replace") as file:
         while more := file.read(_BATCH_CHARACTERS):
             *whole, rest = (rest + plain(more)).split("\n")
-            if len(rest) > _MAX_LINE:
-                raise ReadError(f"the line is over {_MAX_LINE >> 20} MB long", number + len(whole))
+            if len(rest) > MAX_LINE:
+                raise ReadError(f"the line is over {MAX_LINE >> 20} MB long", number + len(whole))
             if whole:
                 recent = (recent + [line[-64:] for line in whole[-20:]])[-20:]
                 yield number, whole
@@ -107,11 +77,11 @@ def runs(path: str, last_line: int) -> tuple[Run, ...]:
     There are none unless the file is uncompressed UTF-8, with a line feed at the end of each line,
     and its text ends on line `last_line`.
     """
-    if _packing(path)[0] is not open or detect_encoding(unpacked_head(path)) != "utf-8-sig":
+    if packing_of(path) is not PLAIN or detect_encoding(unpacked_head(path)) != "utf-8-sig":
         return ()
     found, number, last = [], 1, 0
     with Path(path).open("rb") as file:
-        while data := file.read(_BATCH_CHARACTERS) + file.readline(_BATCH_CHARACTERS + _HEAD_BYTES):
+        while data := file.read(_BATCH_CHARACTERS) + file.readline(_BATCH_CHARACTERS + HEAD_BYTES):
             if data[-1:] != b"\n" or (b"\r" in data and data.count(b"\r") != data.count(b"\r\n")):
                 return ()
             run = Run(file.tell() - len(data), len(data), number, data.count(b"\n"))
