@@ -111,9 +111,9 @@ def _opened(
             return from_table(path, partial(text.batches, path))
         if name != _WORKBOOK:
             return READERS[name](path, variable)
-        rows, notes = workbook.open_sheet(path, variable)
+        rows, notes, warnings = workbook.open_sheet(path, variable)
         source = from_table(path, rows)
-        return replace(source, notes=(*notes, *source.notes))
+        return replace(source, notes=notes + source.notes, warnings=warnings + source.warnings)
 
 
 def _binary_format(head: bytes) -> str | None:

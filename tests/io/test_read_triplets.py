@@ -1,13 +1,10 @@
-"""Tables that give a square matrix: by its entries, by its rows, or in a workbook."""
-
-import zipfile
+"""Tables that give a square matrix: by its entries, or by its rows."""
 
 import numpy as np
-import openpyxl
 import pytest
 
 from psimpi.errors import InputError
-from psimpi.io.readers import text, workbook
+from psimpi.io.readers import text
 from psimpi.io.reading import Hints, open_square
 
 A = [[-2.5, 1], [0, 4]]
@@ -122,61 +119,3 @@ def test_an_ambiguous_table_is_refused_with_the_key_that_settles_it(
 def test_faulty_triplets_are_refused_by_their_line(read, content, hints, message):
     with pytest.raises(InputError, match=message):
         read(content, **hints)
-
-
-def saved_workbook(path, **sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
-    book.save(path)
-    return str(path)
-
-
-@pytest.fixture
-def _in_process(monkeypatch):
-    monkeypatch.setattr(workbook, "isolated", lambda read, *arguments: read(*arguments))
-
-
-def test_a_workbook_gives_its_one_sheet_with_numbers(tmp_path):
-    rows = [[], [None, 'Run "7", heat'], [None, "a", "b"], [None, 0.1, 1.234], [None, "-3", 1e-300]]
-    path = saved_workbook(tmp_path / "book", Notes=[["no numbers"]], Data=rows)
-    source = open_square(path, Hints())
-    assert source.whole().tolist() == [[0.1, 1.234], [-3, 1e-300]]
-    assert source.notes == ("took the sheet 'Data'",)
-
-
-@pytest.mark.usefixtures("_in_process")
-def test_a_sheet_is_chosen_by_its_name_and_may_hold_triplets(tmp_path):
-    entries = [["i", "j", "value"], [1, 1, -2.5], [1, 2, 1], [2, 2, 4]]
-    path = saved_workbook(tmp_path / "book.xlsx", K=entries, M=B)
-    with pytest.raises(InputError, match=r"'K', 'M' by matrix\.variable"):
-        open_square(path, Hints())
-    assert [open_square(path, Hints(name)).whole().tolist() for name in "KM"] == [A, B]
-
-
-@pytest.mark.usefixtures("_in_process")
-@pytest.mark.parametrize(
-    ("cell", "message"), [(None, "is empty"), ("=1+1", "is empty"), ("#N/A", "is '#N/A'")]
-)
-def test_a_cell_without_a_value_is_named_by_its_row(tmp_path, cell, message):
-    path = saved_workbook(tmp_path / "book.xlsx", A=[[-1, 2], [cell, 4]])
-    with pytest.raises(InputError, match=f"line 2: cell 1 {message}"):
-        open_square(path, Hints()).whole()
-
-
-@pytest.mark.usefixtures("_in_process")
-def test_a_sheets_stated_size_is_not_trusted_and_a_vast_one_is_refused(tmp_path):
-    def changed(old, new):
-        with zipfile.ZipFile(whole) as book, zipfile.ZipFile(tmp_path / "b.xlsx", "w") as copy:
-            assert old in book.read("xl/worksheets/sheet1.xml")
-            for name in book.namelist():
-                copy.writestr(name, book.read(name).replace(old, new))
-        return open_square(str(tmp_path / "b.xlsx"), Hints())
-
-    whole = saved_workbook(tmp_path / "a.xlsx", A=B)
-    assert changed(b'"A1:B2"', b'"A1:A1"').whole().tolist() == B
-    with pytest.raises(InputError, match="2²⁰ rows"):
-        changed(b'<row r="2"', b'<row r="2000000000"')

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from psimpi.io.readers.numerals import parse_complex, parse_real
 from psimpi.io.readers.source import ReadError
@@ -27,8 +27,37 @@ _GROUPED = {
 }
 
 
+class Number(str):
+    """A sheet's numeric cell. Its spelling serves as a label, and never gives its `value`."""
+
+    __slots__ = ("value",)
+    value: float
+
+    def __new__(cls, value: float) -> "Number":
+        """Spell the value."""
+        cell = super().__new__(cls, repr(value))
+        cell.value = float(value)
+        return cell
+
+
+class SheetRow(str):
+    """A line that is already cut into numbers and text. As a string, it shows only the text."""
+
+    __slots__ = ("values",)
+    values: Sequence[float | str]
+
+    def __new__(cls, values: Sequence[float | str]) -> "SheetRow":
+        """Take the cells. An empty one is ""."""
+        texts = (f'"{value}"|' for value in values if isinstance(value, str) and value)
+        row = super().__new__(cls, "|" + "".join(texts))
+        row.values = values
+        return row
+
+
 def content(line: str) -> str:
     """Return the line without its comment, or "" if it has no cells."""
+    if isinstance(line, SheetRow):
+        return line
     if any(mark in line for mark in "#%/`"):
         bare = _QUOTED.sub(lambda quoted: "0" * len(quoted[0]), line)
         if comment := _COMMENT.search(bare):
@@ -38,7 +67,7 @@ def content(line: str) -> str:
 
 def is_blank(line: str) -> bool:
     """Tell whether the line has only empty cells, and no comment."""
-    return bool(_BLANK.fullmatch(line))
+    return not isinstance(line, SheetRow) and bool(_BLANK.fullmatch(line))
 
 
 def guess_delimiter(line: str, decimal: str | None = None) -> str | None:
@@ -56,6 +85,8 @@ def guess_delimiter(line: str, decimal: str | None = None) -> str | None:
 
 def split(line: str, delimiter: str | None) -> list[str]:
     """Return the cells of a row, without quotes, padding and empty cells at the end."""
+    if isinstance(line, SheetRow):
+        return [cell if isinstance(cell, str) else Number(cell) for cell in line.values]
     line = line.rstrip("; \t")
     if delimiter is None:
         cells = [cell.strip('"') for cell in _SPACED_CELL.findall(line)]
@@ -69,11 +100,21 @@ def split(line: str, delimiter: str | None) -> list[str]:
     return cells
 
 
+def shortened(line: str, delimiter: str | None, width: int) -> str:
+    """Return the line with only its first `width` cells."""
+    if isinstance(line, SheetRow):
+        return SheetRow(line.values[:width]) if any(split(line, None)[:width]) else ""
+    row = split(content(line), delimiter)[:width]
+    return (delimiter or " ").join(f'"{cell}"' if "," in cell else cell for cell in row)
+
+
 def parse(cell: str, decimal: str, thousands: bool = False) -> float | complex | None:
     """Return the value of a cell whose decimal mark is `decimal`, or None.
 
     1,234 among decimal points may be a slip, unless the table is known to mark `thousands`.
     """
+    if isinstance(cell, Number):
+        return cell.value
     other = "," if decimal == "." else "."
     if other in cell and not thousands and _EITHER_WAY.fullmatch(cell):
         return None
@@ -124,7 +165,7 @@ class DecimalMark:
 
     def observe(self, cells: Iterable[str], line: int) -> None:
         """Take the evidence of one row."""
-        for cell in dict.fromkeys(cells):
+        for cell in dict.fromkeys(cell for cell in cells if not isinstance(cell, Number)):
             if _EITHER_WAY.fullmatch(cell):
                 # Semicolons are the habit of the countries that write a thousand as 1.000.
                 if "," in cell or self._delimiter == ";":

@@ -25,7 +25,7 @@ def names_above(text: Text, first_line: int, delimiter: str | None, width: int) 
     """
     rows: list[list[str]] = []
     for _, line in takewhile(lambda item: item[0] < first_line, numbered(text)):
-        bare = line.lstrip("#%/ ")
+        bare = line if isinstance(line, cells.SheetRow) else line.lstrip("#%/ ")
         for way in (delimiter, "\t", ",", None):
             row = cells.split(bare, way)
             is_over_labels = bare.startswith(('"', "\t")) and len(row) == width - 1 > 0

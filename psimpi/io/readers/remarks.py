@@ -52,7 +52,7 @@ def _cut(text: Text, delimiter: str | None, width: int) -> Iterator[tuple[int, l
         row = cells.split(cells.content(line), delimiter)
         if len(row) <= width or cells.is_number(row[width]):
             return line
-        return (delimiter or " ").join(f'"{cell}"' if "," in cell else cell for cell in row[:width])
+        return cells.shortened(line, delimiter, width)
 
     for first, lines in text():
         yield first, list(map(kept, lines))

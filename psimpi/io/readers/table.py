@@ -189,6 +189,8 @@ class Table(StreamSource):
 
     def _parse_batch(self, batch: dict[int, str]) -> Array:
         lines = list(batch.values())
+        if isinstance(lines[0], cells.SheetRow):
+            return self._parse_cells(batch)
         # NumPy splits at a no-break space, which may be a thousands mark.
         clean = not self.labels and all(map(str.isascii, lines))
         if self.decimal == ",":
@@ -198,6 +200,9 @@ class Table(StreamSource):
             table = parse_clean(lines, self.shape[1], self.delimiter)
             if table is not None:
                 return table
+        return self._parse_cells(batch)
+
+    def _parse_cells(self, batch: dict[int, str]) -> Array:
         return np.array([self._parse_row(line, k) for k, line in batch.items()], self.dtype)
 
     def _refuse_gap(self, line: str, number: int, count: int) -> None:
@@ -206,6 +211,8 @@ class Table(StreamSource):
         if count > width:
             number, line = next(_rows(self.text, self.first_line))
         row = [cell.strip() for cell in line.split(self.delimiter or "\t")]
+        if isinstance(line, cells.SheetRow):
+            row = [*cells.split(line, None), *[""] * max(count, width)][: max(count, width)]
         if len(row) == max(count, width) and "" in row:
             raise cells.complaint("", row.index("") + 1, self.decimal, number)
 

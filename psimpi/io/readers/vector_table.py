@@ -99,7 +99,7 @@ def _records(text: Text) -> Iterator[tuple[int, str]]:
                 parts.append(more)
                 if more.count('"') % 2:
                     break
-        yield number, " ".join(parts)
+        yield number, " ".join(parts) if parts[1:] else line
 
 
 def _cell(row: list[str], k: int) -> str:
@@ -108,6 +108,8 @@ def _cell(row: list[str], k: int) -> str:
 
 def _delimiter(lines: list[str], decimal: str | None) -> str | None:
     """Return the first delimiter that gives the most rows a number."""
+    if any(isinstance(line, cells.SheetRow) for line in lines):
+        return "|"
     marks = ";\t|" + "," * (decimal != ",")
     present: list[str | None] = [mark for mark in marks if any(mark in line for line in lines)]
     if decimal == "," and any('"' in line and "," in line for line in lines):
