@@ -111,3 +111,54 @@ def test_damage_is_survived(saved):
         data = bytearray(content("RSA").encode())
         data[rng.integers(len(data))] = rng.choice(list(b"09-. \n(E\xff"))
         assert_survives(saved(bytes(data)))
+
+
+def deck(cards, form="(2E12.4)", mark=None):
+    """The 2×2 matrix with these cards of values, and perhaps a `mark` in columns 73 to 80."""
+    counts = "".join(f"{count:14}" for count in (2 + len(cards), 1, 1, len(cards)))
+    lines = ["A title", counts, f"{'RUA':14}{2:14}{2:14}{3:14}", f"{'(4I3)':16}{'(4I3)':16}{form}"]
+    lines += ["  1  3  4  0", "  1  2  2  0", *cards]
+    return "".join(f"{s:72}{mark(k)}\n" if mark else f"{s}\n" for k, s in enumerate(lines, 1))
+
+
+MARKS = {"none": None, "number": "{:8}".format, "zeros": "{:08}".format, "name": "DE {:05}".format}
+
+
+@pytest.mark.parametrize("mark", MARKS)
+@pytest.mark.parametrize(
+    ("form", "cards", "expected"),
+    [
+        ("(2E12.4)", ["  1.5000E+00  2.5000E+00", "  3.5000E+00  0.0000E+00"], [1.5, 2.5, 3.5]),
+        ("(4D8.1)", ["-1.5D+00-2.5D+00-3.5D+00 0.0D+00"], [-1.5, -2.5, -3.5]),
+        ("(3F4.1)", [" 1.5     3.5"], [1.5, 0, 3.5]),
+        ("(3F4.1)", ["    -2.5-3.5"], [0, -2.5, -3.5]),
+        ("(3F4.1)", [" 1.5 2.5"], [1.5, 2.5, 0]),
+        ("(4F4.1)", [" 1.5     3.5 0.0"], [1.5, 0, 3.5]),
+        ("(2F4.1)", [" 1.5", " 3.5"], [1.5, 0, 3.5]),
+        ("(2F4.1)", ["        ", " 3.5"], [0, 0, 3.5]),
+        ("(2F4.1)", [" 1.5 2.5", "    "], [1.5, 2.5, 0]),
+        ("(1P3E24.16)", [f"{1.5:24.16E}{'':24}{-3.5:24.16E}"], [1.5, 0, -3.5]),
+        ("(3G10.3)", ["  1.50                3.50    "], [1.5, 0, 3.5]),
+    ],
+)
+def test_cards_may_be_filled_up_or_numbered_and_a_blank_field_is_zero(
+    saved, form, cards, expected, mark
+):
+    assert_reads(saved(deck(cards, form, MARKS[mark])), [[expected[0], 0], expected[1:]])
+
+
+def test_blank_lines_between_the_cards_are_no_zeros(saved):
+    assert_reads(saved(deck([" 1.5 2.5", " " * 80, " 3.5"], "(2F4.1)")), [[1.5, 0], [2.5, 3.5]])
+
+
+def test_a_number_beyond_the_last_is_refused_unless_it_is_zero(saved):
+    with pytest.raises(InputError, match="line 7: the line does not hold the 3 numbers"):
+        assemble(saved(deck([" 1.5 2.5 3.5 4.5"], "(4F4.1)")))
+
+
+@pytest.mark.parametrize("mark", MARKS)
+def test_a_card_that_is_cut_short_does_not_pass_for_blank_fields(saved, mark):
+    whole = deck(["  1.25  2.25  3.25"], "(3F6.2)", MARKS[mark])
+    for end in range(whole.index("  1.25"), whole.index("3.25") + 4):
+        with pytest.raises(InputError):
+            assemble(saved(whole[:end]))

@@ -79,7 +79,7 @@ def check_text(path: str, length: int | None, shape: tuple[int, int] = (0, 0)) -
         return
     most = Path(path).stat().st_size * min(packing.possible, _ZEROS_RATIO)
     rows, cols = shape
-    room = _ENTRY_BYTES * rows * cols if length in shape or rows == cols else 0
+    room: float = _ENTRY_BYTES * rows * cols if length in shape or rows == cols else 0
     encoding, unpacked = detect_encoding(unpacked_head(path)), 0
     with (
         Path(path).open("rb") as raw,

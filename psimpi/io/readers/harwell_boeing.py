@@ -3,10 +3,12 @@
 SciPy's reader holds the whole matrix, and lacks the symmetric, complex and pattern types.
 """
 
+import math
 import re
+from collections import Counter, deque
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import islice, pairwise
+from dataclasses import dataclass, replace
+from itertools import dropwhile, islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +26,11 @@ _EDIT = re.compile(
     r"([-+]?\d{1,2})P|(\d{1,3})X|(\d{0,3})(?:(I)|E[SN]?|[DFG])(\d{1,3})(?:\.(\d{1,3}))?(?:E\d)?|,"
 )
 _NUMBER = re.compile(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+))(?:(?:E|(?=[-+]))([-+]?\d{1,4}))?", re.ASCII)
+_ZERO = re.compile(r"[-+]?(0+\.?0*|\.0+)([ED][-+ ]?\d+)?", re.IGNORECASE)
 # SciPy's fields are narrower than it says, and touch if an exponent has three digits.
 _TOUCHING = re.compile(r"(E[-+]\d+)-")
 _BATCH_NUMBERS = 1 << 15
+_CARD, _BEFORE_SEQUENCE = 80, 72  # columns; the last eight may number the cards
 
 
 class _Field(NamedTuple):
@@ -46,9 +50,16 @@ def _lines(path: str, after: int = 0) -> Iterator[tuple[int, str]]:
     return ((number, line) for number, line in text.lines(path) if number > after and line.strip())
 
 
+def _unnumbered(line: str, width: int) -> str:
+    """Return a card without its sequence number, if its fields leave room for one."""
+    has_room = width <= _BEFORE_SEQUENCE and not line[width:_BEFORE_SEQUENCE].strip()
+    return line[:width] if has_room and _BEFORE_SEQUENCE < len(line.rstrip()) <= _CARD else line
+
+
 def open_harwell_boeing(path: str, _variable: str | None) -> Source:
     """Describe the matrix in a Harwell–Boeing or Rutherford–Boeing file."""
-    for (_, counts), line in pairwise(_lines(path)):
+    for (_, above), line in pairwise(_lines(path)):
+        counts = _unnumbered(above, 70)  # five fields of 14 columns
         if (found := _TYPE.match(line[1])) and re.fullmatch(r"[\d\s]+", counts):
             break
     else:
@@ -63,7 +74,8 @@ def open_harwell_boeing(path: str, _variable: str | None) -> Source:
     sizes = [cols + 1, count, count * (1 + (kind[0] == "C"))][: 2 if kind[0] == "P" else 3]
     if sum(sizes) > compression.most_bytes(path):
         raise ReadError("the header promises more than the file can hold; it is cut short", number)
-    has_vectors = any(word.strip("0") for word in counts.split()[4:5])
+    vector_lines = int("".join(counts.split()[4:5])[:18] or 0)
+    has_vectors = vector_lines > 0
     header = list(islice(_lines(path, number), 1 + has_vectors)) or [(number, "")]
     formats = _FORMAT.findall(header[0][1][:200].upper().replace(" ", "")) + [""] * 3
     blocks, skipped = [], 0
@@ -80,7 +92,7 @@ def open_harwell_boeing(path: str, _variable: str | None) -> Source:
         kind=kind,
         type_line=number,
         blocks=tuple(blocks),
-        has_vectors=has_vectors,
+        vector_lines=vector_lines,
     )
 
 
@@ -107,10 +119,28 @@ class _Numbers:
     skipped: int
     size: int
     fields: tuple[_Field, ...]
+    has_blank_cards: bool = False
 
     @property
     def line_count(self) -> int:
         return -(-self.size // len(self.fields)) if self.size else 0
+
+    def with_blank_cards(self, following: int) -> "_Numbers":
+        """Take lines of blanks for cards of zeros, if just that many cards are missing.
+
+        Otherwise they only space the file out. `following` lines come after these numbers.
+        """
+        lines = self._cards(blank=True) if self.size else ()
+        kinds = Counter(line.isspace() for _, line in lines)
+        is_needed = kinds[True] > 0 and kinds.total() == self.line_count + following
+        return replace(self, has_blank_cards=is_needed)
+
+    def _cards(self, *, blank: bool) -> Iterator[tuple[int, str]]:
+        """Yield the lines from this block's first on."""
+        lines = dropwhile(lambda item: item[0] <= self.header_end, text.lines(self.path))
+        deque(islice((line for _, line in lines if line.strip()), self.skipped), maxlen=0)
+        width = self.fields[0].end if blank else math.inf
+        return ((number, line) for number, line in lines if line.strip() or len(line) >= width)
 
     def taking(self, bound: int | None = None) -> storage.Take:
         """Return the reader of the values, or of indices that the file counts from 1 to `bound`."""
@@ -128,7 +158,7 @@ class _Numbers:
         return take
 
     def _batches(self, bound: int | None) -> Iterator[Array]:
-        lines, across = islice(_lines(self.path, self.header_end), self.skipped, None), self.fields
+        lines, across = self._cards(blank=self.has_blank_cards), self.fields
         step, left = len(across) * (_BATCH_NUMBERS // len(across) + 1), self.size
         while count := min(step, left):
             wanted = range(count, 0, -len(across))
@@ -149,8 +179,12 @@ class _Numbers:
 
     def _ends_early(self, batch: list[tuple[int, str]], count: int) -> bool:
         """Tell whether the last number alone stops short of its field, or of SciPy's field."""
-        *ends, last = (word.end() for _, line in batch[-2:] for word in re.finditer(r"\S+", line))
         declared = [field.end for field in self.fields]
+        cards = [_unnumbered(line, declared[-1]) for _, line in batch[-2:]]
+        if (words := self._by_fields(cards[-1], count)) and not words[-1]:
+            # A blank field at the end is a zero, unless the file itself ends there.
+            return len(cards[-1]) < declared[count - 1] and not text.ends_with_line_break(self.path)
+        *ends, last = (word.end() for card in cards for word in re.finditer(r"\S+", card))
         narrower = [end - k for k, end in enumerate(declared, 1)]
         fitting = [layout for layout in (declared, narrower) if ends and set(ends) <= set(layout)]
         return bool(fitting) and last < fitting[0][count - 1]
@@ -172,19 +206,35 @@ class _Numbers:
         )
 
     def _words(self, number: int, line: str, left: int) -> list[str]:
-        """Split a line at its blanks if that gives the right count, and else into its fields."""
-        fields = self.fields[:left]
+        """Cut a line into its fields if it keeps to them, and else split it at its blanks."""
+        count, width = min(left, len(self.fields)), self.fields[-1].end
         line = line.rstrip().upper().replace("D", "E").replace("E ", "E+")
-        if len(words := line.split()) == len(fields):
+        if len(words := line.split()) == len(self.fields) == count and len(line) <= width:
             return words
-        if len(line) == fields[-1].end:
-            cut = [line[a:b].split() for a, b in pairwise([0] + [field.end for field in fields])]
-            if set(map(len, cut)) == {1}:
-                return [word for (word,) in cut]
-        if len(words := _TOUCHING.sub(r"\1 -", line).split()) == len(fields):
-            return words
-        cause = f"the line does not hold the {len(fields)} numbers that the header says"
+        if cut := self._by_fields(_unnumbered(line, width), count):
+            return [word or "0.E0" for word in cut]  # Fortran reads a blank field as 0
+        for words in line.split(), _TOUCHING.sub(r"\1 -", line).split():
+            if count <= len(words) <= len(self.fields) and _are_zeros(words[count:]):
+                return words[:count]
+        cause = f"the line does not hold the {count} numbers that the header says"
         raise ReadError(f"{cause}; correct the header's format, or copy the file again", number)
+
+    def _by_fields(self, card: str, count: int) -> list[str]:
+        """Return the first `count` fields, or none unless the card has its numbers within them."""
+        spans = list(pairwise([0, *(field.end for field in self.fields)]))
+        cut = [card[a:b].ljust(b - a) for a, b in spans]
+        words = [part.strip() for part in cut]
+        if card[spans[-1][1] :].strip() or any(len(word.split()) > 1 for word in words):
+            return []
+        # Numbers may touch only if each is at the right of its field.
+        is_justified = all(part.isspace() or not part.endswith(" ") for part in cut)
+        fits = is_justified or list(filter(None, words)) == card.split()
+        return words[:count] if fits and _are_zeros(words[count:]) else []
+
+
+def _are_zeros(words: list[str]) -> bool:
+    """Tell whether these only fill up the last card."""
+    return all(_ZERO.fullmatch(word) for word in words if word)
 
 
 def _value(word: str, field: _Field, number: int, line: str) -> float:
@@ -205,7 +255,7 @@ class _Columns(StreamSource):
     kind: str
     type_line: int
     blocks: tuple[_Numbers, ...]
-    has_vectors: bool
+    vector_lines: int
 
     def _stream(self) -> Iterator[Piece]:
         pointers, indices, last = self.blocks[0], self.blocks[1], self.blocks[-1]
@@ -213,7 +263,7 @@ class _Columns(StreamSource):
         if starts[0] or starts[-1] != indices.size or (np.diff(starts) < 0).any():
             cause = f"the column pointers do not rise from 1 to {indices.size + 1}"
             raise ReadError(f"{cause}; correct them or the header", pointers.header_end + 1)
-        stored = last.taking()
+        stored = last.with_blank_cards(self.vector_lines).taking()
 
         def values(count: int) -> Array:
             if self.kind[0] == "C":
@@ -227,7 +277,7 @@ class _Columns(StreamSource):
             yield from [self._mirror(entries, sides)] if self.kind[1] in "SHZ" else []
             yield entries
         rest = islice(_lines(self.path, last.header_end), last.skipped + last.line_count, None)
-        if not self.has_vectors and (extra := next(rest, None)):
+        if not self.vector_lines and (extra := next(rest, None)):
             cause = "the file goes on after its matrix; correct the header, or remove the rest"
             raise ReadError(cause, extra[0])
 

@@ -36,12 +36,16 @@ def plain(words: str) -> str:
     return words if words.isascii() else words.translate(_PLAIN)
 
 
+def _opened(path: str) -> io.TextIOWrapper:
+    encoding = detect_encoding(unpacked_head(path))
+    return io.TextIOWrapper(packing_of(path).open(path, "rb"), encoding, errors="replace")
+
+
 def batches(path: str) -> Iterator[tuple[int, list[str]]]:
     """Yield runs of lines, each with the number of its first line."""
-    encoding = detect_encoding(unpacked_head(path))
     number, rest = 1, ""
     recent: list[str] = []
-    with io.TextIOWrapper(packing_of(path).open(path, "rb"), encoding, errors="replace") as file:
+    with _opened(path) as file:
         while more := file.read(_BATCH_CHARACTERS):
             *whole, rest = (rest + plain(more)).split("\n")
             if len(rest) > MAX_LINE:
@@ -69,6 +73,15 @@ def numbered(text: Text) -> Iterator[tuple[int, str]]:
     """Yield each line of any text with its number."""
     for first, batch in text():
         yield from enumerate(batch, first)
+
+
+def ends_with_line_break(path: str) -> bool:
+    """Tell whether the file's last line is complete. It passes over the whole file."""
+    last = ""
+    with _opened(path) as file:
+        while more := file.read(_BATCH_CHARACTERS):
+            last = more.rstrip("\x1a")[-1:] or last
+    return last == "\n"
 
 
 def runs(path: str, last_line: int) -> tuple[Run, ...]:
