@@ -64,6 +64,14 @@ def _triplets(path: Path, matrix: Matrix) -> None:
     _save(path, ["row,col,value"], _entries(matrix, ","))
 
 
+def _pivot(path: Path, matrix: Matrix) -> None:
+    """Numbered states, with the columns in reverse."""
+    states = range(1, matrix.shape[0] + 1)
+    rows = zip(states, matrix.toarray()[:, ::-1].tolist(), strict=True)
+    lines = [["from", *states[::-1]], *([state, *row] for state, row in rows)]
+    _save(path, (",".join(map(str, line)) for line in lines))
+
+
 def _harwell_boeing(path: Path, matrix: Matrix) -> None:
     held = scipy.sparse.tril(matrix, format="csc")
     layouts = (held.indptr + 1, 10, "8d"), (held.indices + 1, 10, "8d"), (held.data, 3, "23.16E")
@@ -153,6 +161,7 @@ FORMATS = {
     "mtx-array": Format(_market_array, is_dense=True),
     "mtx-gzip": Format(_market_gzip),
     "table": Format(lambda path, a: np.savetxt(path, a.toarray()), True, states_size=False),
+    "pivot": Format(_pivot, is_dense=True, states_size=False),
     "triplets": Format(_triplets, states_size=False),
     "harwell-boeing": Format(_harwell_boeing),
     "petsc-ascii": Format(_petsc_rows, states_size=False),

@@ -26,7 +26,15 @@ from psimpi.submatrices import Piece
 class ConfiguredMatrix(Storage):
     """matrix.scale times a built-in operator or a file. `assembler` is for the report."""
 
-    def __init__(self, config: Config, grid: Grid, settings: Matrix | None = None) -> None:
+    def __init__(
+        self,
+        config: Config,
+        grid: Grid,
+        settings: Matrix | None = None,
+        labels: tuple[str, ...] = (),
+    ) -> None:
+        """A mass matrix has its own `settings`, and takes the order of A's `labels`."""
+        shares_file = settings is not None and config.matrix.mass is None
         settings, self._block = settings or config.matrix, config.layout.block
         self.name, self._scale = str(settings.file or settings.operator), settings.scale
         self._source: Source | None = None
@@ -40,11 +48,14 @@ class ConfiguredMatrix(Storage):
                 format=settings.format,
                 index_base=settings.index_base,
                 decimal=config.decimal_mark,
+                row_labels=labels,
+                shares_file=shares_file,
             )
             self._source = on_root(grid.comm, lambda: open_square(self.name, hints))
             self._is_shared = is_shared(grid.comm, self.name)
             super().__init__(self._source.shape, self._source.dtype, grid)
         self.sources = [self._source] if self._source else []  # with those of its mass matrix
+        self.row_labels = self._source.row_labels if self._source else ()
         self.is_sparse = self._source is None or self._source.sparse
         self.is_dense = not self.is_sparse
         # For its solvers, or for SLEPc's check of the spectrum.
@@ -102,6 +113,6 @@ def configured_operator(config: Config, matrix: ConfiguredMatrix) -> Operator:
             format=settings.format,
             index_base=settings.index_base,
         )
-        mass = ConfiguredMatrix(config, matrix.grid, file)
+        mass = ConfiguredMatrix(config, matrix.grid, file, matrix.row_labels)
         matrix.sources += mass.sources
     return Operator(matrix, mass)

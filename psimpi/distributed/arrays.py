@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from psimpi.array_types import Array
+from psimpi.distributed.labels import LabelError, are_positions, matching
 from psimpi.errors import InputError
 
 
@@ -36,12 +37,15 @@ def as_numbers(a: Any, name: str) -> Array:
 def as_matrix(a: Any, name: str = "the matrix", *, copy: bool = False) -> Any:
     """Return a two-dimensional array, or a sparse matrix as CSR without repeated entries.
 
-    Without `copy`, the result may share the memory of `a`.
+    The columns of a square DataFrame are put in the order of its rows. Without `copy`, the result
+    may share the memory of `a`.
     """
     matrix = a if sparse.issparse(a) else as_numbers(a, name)
     if matrix.ndim != 2:
         raise InputError(f"{name} has the shape {matrix.shape}, but it needs two dimensions")
     if not sparse.issparse(matrix):
+        if order := _column_order(a, name):
+            return np.take(matrix, order, axis=1)
         return matrix.copy() if copy else matrix
     if a.format == "csr" and a.dtype in (float, complex) and a.has_canonical_format:
         return sparse.csr_array(a, copy=copy)
@@ -49,3 +53,33 @@ def as_matrix(a: Any, name: str = "the matrix", *, copy: bool = False) -> Any:
     entries = a.tocoo(copy=True)
     values = as_numbers(entries.data, name)
     return sparse.csr_array((values, (entries.row, entries.col)), shape=a.shape)
+
+
+def _column_order(a: Any, name: str) -> list[int] | None:
+    """Return the columns that belong to a square DataFrame's rows, if they are in another order."""
+    if not (hasattr(a, "columns") and hasattr(a, "index")) or len(a.columns) != len(a.index):
+        return None
+    try:
+        order = matching(_labels(a.columns), _labels(a.index))
+    except LabelError as cause:
+        if _is_unlabelled(a.columns) or _is_unlabelled(a.index):
+            return None
+        raise InputError(
+            f"the index and the columns of {name} cannot be matched, because {cause}; give both "
+            "the same labels, each once, or pass its to_numpy() to take it as it stands"
+        ) from None
+    return order if order and order != sorted(order) else None
+
+
+def _labels(axis: Any) -> list[Any]:
+    """Leave out the levels of a MultiIndex that are constant, as pivot_table adds them."""
+    labels = list(axis)
+    if getattr(axis, "nlevels", 1) == 1:
+        return labels
+    levels = [level for level in zip(*labels, strict=True) if len(set(level)) > 1]
+    return list(levels[0] if len(levels) == 1 else zip(*levels, strict=True)) or labels
+
+
+def _is_unlabelled(axis: Any) -> bool:
+    """Tell whether this is the RangeIndex that pandas supplies by default."""
+    return hasattr(axis, "step") and axis.name is None and are_positions(axis)

@@ -45,6 +45,7 @@ READERS: dict[str, Callable[[str, str | None], Source]] = {
     "Harwell–Boeing": harwell_boeing.open_harwell_boeing,
 }
 _TABLE, _WORKBOOK = "plain table", ".xlsx"
+_NAMELESS = ("Matrix Market", "npy", "Harwell–Boeing", _TABLE)
 
 _MAGICS: dict[str, tuple[bytes, ...]] = {
     "npy": (npy.MAGIC,),
@@ -81,6 +82,11 @@ def open_matrix(path: str, variable: str | None = None, decimal: str | None = No
 def open_square(path: str, hints: Hints) -> Source:
     """Like `open_matrix`, for a square matrix, which a table may give as triplets."""
     source = _opened(path, hints.variable, partial(square_matrix, hints=hints))
+    if hints.shares_file and not _has_names(source):
+        raise InputError(
+            f"{path} holds one matrix, and none called {hints.variable}; "
+            "give the mass matrix's own file as matrix.mass"
+        )
     rows, cols = source.shape
     if rows != cols:
         held = f"a vector of {rows} entries" if source.ndim == 1 else f"a {rows}×{cols} matrix"
@@ -114,6 +120,13 @@ def _opened(
         rows, notes, warnings = workbook.open_sheet(path, variable)
         source = from_table(path, rows)
         return replace(source, notes=notes + source.notes, warnings=warnings + source.warnings)
+
+
+def _has_names(source: Source) -> bool:
+    """Tell whether the file's format can hold several matrices."""
+    with blaming(source.path):
+        name = _checked_format(source.path, None)
+    return name not in _NAMELESS and not (name == "npz" and source.sparse)
 
 
 def _binary_format(head: bytes) -> str | None:

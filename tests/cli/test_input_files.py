@@ -27,6 +27,8 @@ FILES = {
     "zero.txt": "0|0|0",
     "commas.csv": "2,5|-1,25|7,5",
     "gap.csv": "2.5||7.5",
+    "states.csv": ",c,a,b|a,0,-1,0|b,0,0,-4|c,-16,0,0",
+    "volumes.csv": ",b,a,c|c,0,0,4|a,0,1,0|b,2,0,0",
 }
 
 
@@ -61,6 +63,13 @@ def test_triplets_give_the_matrix_and_the_mass_matrix(program):
 
 
 @pytest.mark.mpi
+def test_labels_put_the_matrix_and_the_mass_matrix_in_one_order(program):
+    printed, result, warnings = program("matrix.file=states.csv", "matrix.mass=volumes.csv")
+    assert "states.csv: put its columns in the order of its rows" in printed
+    assert (result, warnings) == (pytest.approx(np.diag(PSI)), [])
+
+
+@pytest.mark.mpi
 def test_what_is_left_out_is_in_the_report_and_is_printed_once(program):
     printed, result, warnings = program("vectors=xu.csv")
     assert result.ravel() == pytest.approx(PSI * U)
@@ -91,6 +100,7 @@ def test_a_key_settles_which_numbers_are_the_vector(program, overrides):
         (["columns=u"], "columns is set, but it is for the files of vectors"),
         (["vectors=xu.csv", "columns=[]"], "columns is a list of 0"),
         (["vectors=xu.csv", "columns={uT: u}"], "columns has the key 'uT'"),
+        (["matrix.mass_variable=M"], "a.txt holds one matrix, and none called M"),
         (["matrix.n=5"], "add matrix.format=triplets"),
     ],
 )

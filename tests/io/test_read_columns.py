@@ -161,3 +161,113 @@ def test_commas_that_could_be_either_are_warned_of_until_decimal_says(read):
 def test_a_gap_is_named_by_its_row_and_a_doubt_by_its_key(read, content, hints, message):
     with pytest.raises(InputError, match=message):
         read(content, **hints)
+
+
+MESH = [0.3, 0.1, 0.7, 0.2], [0.9, 0.1, 0.5, 0.4]
+WARM = [293.5, 300, 310.25, 350]
+COMSOL = "% Model:  rod.mph|% Date:  Jan 5 2024, 10:00|% Nodes:  4|% Length unit:  m|"
+
+
+@pytest.mark.parametrize("field", [U, WARM])
+@pytest.mark.parametrize(
+    ("header", "between"),
+    [
+        ("% x   y   T (K)", "   "),
+        ("% x y T [K]", " "),
+        (COMSOL + "% X        Y        T (K) @ t=0.5", "    "),
+        (COMSOL + "% r        z T (K) @ t=0.5, k=2", "    "),
+        (COMSOL.replace("  ", ",") + "% x,y,T (degC)", ","),
+        ("# x (m)  y (m)  T (deg C)", "\t"),
+        ("# Columns: x, y, T", " "),
+        ('VARIABLES = "x" "y" "T"', " "),
+        ("! x y T", " "),
+    ],
+)
+def test_names_are_found_in_a_comment_and_may_hold_spaces(read, header, between, field):
+    content = table(header, *MESH, field, between=between)
+    vectors, _, warnings = read(content)
+    assert vectors == [field]
+    assert warnings.startswith("left out columns 1 (")
+    assert read(content, columns=("T",))[::2] == ([field], "")
+
+
+def test_several_fields_beside_their_coordinates_are_all_vectors(read):
+    header = "% x  y  T (K) @ t=0 T (K) @ t=1 k (W/(m*K)) @ t=1"
+    content = table(header, *MESH, WARM, U, V, between=" ")
+    vectors, _, warnings = read(content)
+    assert (vectors, warnings.count("set columns")) == ([WARM, U, V], 1)
+    assert read(content, columns=("T (K) @ t=1", "k"))[0] == [U, V]
+    assert read(table("x,y,k", *MESH, V))[0] == [V]
+
+
+def test_a_capital_t_is_a_time_only_if_it_leads_or_its_unit_says_so(read):
+    assert read(table("T,u", X, U))[0] == read(table("u,T (s)", U, X))[0] == [U]
+    assert read(table("t (s),T (K),u", X, WARM, U))[0] == [WARM, U]
+    assert read(table("t (s),T (K)", X, WARM), columns=("T",))[0] == [WARM]
+
+
+@pytest.mark.parametrize("field", [U, WARM])
+@pytest.mark.parametrize(
+    "header",
+    [
+        '"T","vtkValidPointMask","arc_length","Points:0","Points:1","Points:2"',
+        "k,Time,Point ID,Points_0,Points_1,Points_Magnitude",
+    ],
+)
+def test_what_paraview_adds_is_left_out(read, header, field):
+    vectors, _, warnings = read(table(header, field, [1] * 4, X, *MESH, [0] * 4))
+    assert vectors == [field]
+    assert warnings.startswith("left out columns 2 (")
+    assert "column 1" not in warnings
+
+
+def test_a_probe_outside_the_mesh_is_warned_of(read):
+    content = table("T,vtkValidPointMask,Points:0", [5, 6, 0, 7], [1, 1, 0, 1], X)
+    assert "vtkValidPointMask is 0 in row 3" in read(content, columns=("T",))[2]
+
+
+Z = [complex(*parts) for parts in zip(U, V, strict=True)]
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "re,im",
+        "# Real,Imag",
+        "Real part,Imaginary part",
+        "Re(u),Im(u)",
+        "real(u) (V),imag(u) (V)",
+        "u_re,u_im",
+        "u.real,u.imag",
+        "ReU,ImU",
+        "u,u|re,im",
+    ],
+)
+def test_real_and_imaginary_columns_are_one_vector(read, header):
+    vectors, notes, warnings = read(table(header, U, V))
+    assert (vectors, warnings) == ([Z], "")
+    assert "+ i·2" in notes
+    if "u" in header.lower():
+        assert read(table(header, U, V), columns=("u",))[0] == [Z]
+
+
+def test_parts_are_paired_by_their_names_and_can_be_had_alone(read):
+    content = table("x,im_v,re_u,re_v,im_u,note", X, U, U, V, V, "abcd")
+    assert read(content)[0] == [Z, [complex(z.imag, z.real) for z in Z]]
+    assert read(content, columns=("re_u", "5"))[0] == [U, V]
+    assert read(table("re,im,re,im", U, V, U, V))[0] == [Z, Z]
+    assert read("# re,im|0,1e-05|1,2|0,3|2,5")[::2] == ([[1e-5j, 1 + 2j, 3j, 2 + 5j]], "")
+
+
+@pytest.mark.parametrize("header", ["Re,Pr", "re_u,im_v", "pressure,image"])
+def test_names_that_only_resemble_parts_stay_apart(read, header):
+    assert read(table(header, U, V))[0] == [U, V]
+
+
+@pytest.mark.parametrize("form", ["({0.real},{0.imag})", "{0.real} + {0.imag}im"])
+@pytest.mark.parametrize("between", [",", " ", "\t", ";"])
+def test_complex_cells_may_stand_beside_others(read, form, between):
+    spelt = [form.format(z).replace("+ -", "- ") for z in Z]
+    assert read(table("", spelt))[0] == [Z]
+    header = between.join(["x", "u", "note"])
+    assert read(table(header, X, spelt, "abcd", between=between))[0] == [Z]

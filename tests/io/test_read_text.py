@@ -237,6 +237,41 @@ def test_ambiguous_or_faulty_table_is_refused(save, content, message):
         assemble(save(content))
 
 
+@pytest.mark.parametrize("between", [" ", "   ", "\t", ",", ", ", ";", "|"])
+@pytest.mark.parametrize(
+    "spellings",
+    [
+        ["1.0 - 2.0im", "3.0 + 0.0im", "-0.5 + 1.0e-5im", "1.0 + 250.0im"],
+        ["1.0-2.0im", "3 + 0im", "-0.5f0 + 1.0f-5im", "1+250im"],
+        ["1.0000 - 2.0000i", "3.0000", "-0.5 + 1e-5*I", "1 + 250j"],
+        ["(1,-2)", "(3,0)", "(-0.5,1e-05)", "(1,250)"],
+        ['"(1,-2)"', '"(3,0)"', '"(-0.5, 1e-05)"', '"1 + 250im"'],
+        ["(  1.00000 , -2.00000 )", "(3.0D0,0.0D0)", "(-.5,1.0E-05)", "(1.,250.)"],
+    ],
+    ids=["Julia", "Julia compact", "MATLAB and SymPy", "C++", "quoted", "Fortran"],
+)
+def test_complex_numbers_are_read_as_languages_print_them(save, spellings, between):
+    content = f"{between.join(spellings[:2])}\n{between.join(spellings[2:])}\n"
+    assert_reads(save(content), [[1 - 2j, 3], [-0.5 + 1e-5j, 1 + 250j]])
+
+
+def test_a_sign_that_touches_its_number_starts_a_cell(save):
+    assert_reads(save("1 -2i\n3 +4im\n"), [[1, -2j], [3, 4j]])
+
+
+@pytest.mark.parametrize(
+    "content", ["(1,5);2,5\n3;4\n", "(1,5)\t(2,5)\n3,5\t4\n", '"(1,234)",2.5\n3,4\n', "(1,5)\n2\n"]
+)
+def test_a_negative_number_in_accounts_is_not_taken_for_a_complex_one(save, content):
+    with pytest.raises(InputError, match=r"line 1: .* could be complex, or negative"):
+        assemble(save(content))
+
+
+def test_pairs_of_whole_numbers_are_complex_if_they_fill_a_row_or_decimal_says(save):
+    assert_reads(save("(1,5) (2,0)\n(3,1) (4,2)\n"), [[1 + 5j, 2], [3 + 1j, 4 + 2j]])
+    assert open_matrix(str(save("(1,5)\n(2,0)\n")), decimal=".").whole().tolist() == [[1 + 5j], [2]]
+
+
 @pytest.mark.parametrize("start", ["", "%%MatrixMarket matrix array real general\n400 1\n"])
 def test_dense_text_is_never_held_whole(save, monkeypatch, start):
     monkeypatch.setattr(text, "_BATCH_CHARACTERS", 100)

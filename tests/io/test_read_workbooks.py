@@ -157,11 +157,16 @@ def test_a_sheet_of_formulas_is_a_rival_but_does_not_spoil_another(tmp_path):
 )
 def test_a_numeric_cell_keeps_its_value_whatever_the_decimal_mark(tmp_path, rows, decimal):
     hints = Hints(order=2, decimal=decimal)
-    for above, beside in ([], []), ([["values"]], []), ([["u", "v", "note"]], ["so; and so"]):
+    for above, beside in ([], []), ([["u", "v", "note"]], ["so; and so"]):
         path = saved_workbook(tmp_path / "a.xlsx", K=above + [row + beside for row in rows])
         assert open_square(path, hints).whole().tolist() == rows
         vectors = open_vectors(path, hints)
         assert (vectors.whole().tolist(), vectors.warnings) == (rows, ())
+
+
+def test_a_name_stays_above_its_column_if_the_last_has_none(tmp_path):
+    path = saved_workbook(tmp_path / "a.xlsx", K=[["u", "v"], [1, 5, "note"], [2, 7]])
+    assert open_vectors(path, Hints(order=2, columns=("u",))).whole().tolist() == [[1], [2]]
 
 
 def test_only_text_cells_follow_the_decimal_mark(tmp_path):

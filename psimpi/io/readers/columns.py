@@ -1,64 +1,105 @@
-"""Which columns of a file are the vectors, and which only say where the values belong."""
+"""Which columns of a file are the vectors."""
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
-from itertools import takewhile
 
 import numpy as np
 
 from psimpi.array_types import Array
+from psimpi.distributed.labels import LabelError, matching
 from psimpi.errors import InputError
 from psimpi.io.readers import headings, vector_table
-from psimpi.io.readers.source import ArraySource, Hints, ReadError, Source
+from psimpi.io.readers.coordinates import without_coordinates
+from psimpi.io.readers.source import ArraySource, Hints, ReadError, Source, join_complex
 from psimpi.io.readers.table import open_table
 from psimpi.io.readers.text import Text
-from psimpi.io.readers.vector_table import Column
-
-_COORDINATE = (
-    r"[xyz](_?(coord(inate)?|pos))?|(coord(inate)?s?|pos(ition)?|points?)(_?:?[xyz012])?"
-    r"|lat(itude)?|lon(g|gitude)?"
-)
-_AXIS = f"{_COORDINATE}|r|radius|t|time|depth"
-_INDEX = (
-    r"|[ijkn]|id|idx|index|no_?|nr|unnamed:_0|(node|dof|row|point|vertex)(_?(id|index|number))?"
-)
-_WAY_OUT = "set columns to choose the vectors"
+from psimpi.io.readers.vector_table import Column, listing
 
 
 def from_table(path: str, text: Text, hints: Hints) -> Source:
     """Return the vectors of `hints.order` entries in a table, and say what was taken."""
     n, decimal = hints.order or 0, hints.decimal
-    warnings: tuple[str, ...] = ()
     commas = decimal is None and vector_table.has_decimal_commas(text, n)
     notes = ["took its commas for decimal marks"] * bool(commas)
+    warnings: list[str] = []
     columns = None
     if not (hints.columns or commas):
         with suppress(ReadError, InputError):  # the slower way may find it, or names the fault
             table = open_table(path, text, decimal)
             if table.shape == (1, n) != (1, 1):
-                return ArraySource.of(path, table.whole())
+                row = ArraySource.of(path, table.whole())
+                return _in_order(row, list(zip(*table.names, strict=True)), hints)
             if table.shape[0] == n:
                 columns = _columns_of(table.whole(), table.names, 1 + bool(table.labels))
-    is_plain = columns is not None
+    is_plain, decimal = columns is not None, "," if commas else decimal
     if columns is None:
-        columns, warnings = vector_table.find_columns(text, n, "," if commas else decimal)
+        columns, warnings = vector_table.find_columns(text, n, decimal)
+    warnings += _invalid_points(columns)
     if hints.columns:
         taken = _picked(columns, hints)
-        return _source(path, taken, [*notes, f"took {_listing(taken)}"], warnings)
+    else:
+        numeric = _joined([column for column in columns if not column.is_text])
+        taken, cautions, doubt = without_coordinates(numeric)
+        if commas is None:
+            taken, cautions = columns, []
+            doubt = "they could be one column with decimal commas; set decimal to comma or point"
+        if doubt and not is_plain:
+            raise ReadError(f"the table has {len(taken)} columns of numbers, but {doubt}")
+        warnings += cautions
+        warnings += [f"its {len(taken)} columns are taken as vectors, but {doubt}."] * bool(doubt)
+        skipped = [column for column in columns if column.is_text]
+        notes += [f"skipped the text in {listing(skipped)}"] * bool(skipped)
+    notes += [f"took {listing(taken)}"] * bool(hints.columns or len(columns) > 1)
+    labels = vector_table.label_columns(text, n, decimal) if hints.row_labels else []
+    has_values_first = any(column.position == 1 for column in taken)
+    return _in_order(_source(path, taken, notes, warnings), labels[has_values_first:], hints)
 
-    taken, cautions, doubt = _unasked([column for column in columns if not column.is_text])
-    if commas is None:
-        taken, cautions = columns, []
-        doubt = "they could be one column with decimal commas; set decimal to comma or point"
-    if doubt and not is_plain:
-        raise ReadError(f"the table has {len(taken)} columns of numbers, but {doubt}")
-    cautions += [f"its {len(taken)} columns are taken as vectors, but {doubt}."] * bool(doubt)
-    if skipped := [column for column in columns if column.is_text]:
-        notes.append(f"skipped the text in {_listing(skipped)}")
-    if len(columns) > 1:
-        notes.append(f"took {_listing(taken)}")
-    return _source(path, taken, notes, (*warnings, *cautions))
+
+def _in_order(source: ArraySource, candidates: Sequence[Sequence[str]], hints: Hints) -> Source:
+    """Put the entries in the order of the matrix's rows, if any candidate has the same labels."""
+    doubt = None
+    for labels in candidates if hints.row_labels else ():
+        try:
+            order = matching(labels, hints.row_labels)
+        except LabelError as cause:
+            doubt = f"its labels and the matrix's differ, so its order is kept: {cause}."
+            continue
+        if order == sorted(order or [0]):
+            return source
+        if order:
+            values = np.take(source.values, order, axis=int(source.shape[0] == 1))
+            note = "put its entries in the order of the matrix's rows, by their labels"
+            return replace(source, values=values, notes=(*source.notes, note))
+    return source.with_warning(doubt) if doubt else source
+
+
+def _invalid_points(columns: list[Column]) -> list[str]:
+    """ParaView saves 0 or NaN for a field where a probe lies outside the mesh."""
+    masks = [c.read() for c in columns if "vtkValidPointMask" in c.names and not c.is_text]
+    return [
+        f"vtkValidPointMask is 0 in row {np.argmin(mask) + 1}, so that row holds no real values."
+        for mask in masks
+        if not mask.all()
+    ]
+
+
+def _joined(columns: list[Column]) -> list[Column]:
+    """Make one complex column of each two that are named as its real and imaginary parts."""
+    found = dict(enumerate(columns))
+    for real, imag, names in headings.complex_pairs([column.names for column in columns]):
+        if real in found and imag in found:
+            parts = found[real], found.pop(imag)
+            found[real] = Column(parts[0].position, names, False, partial(_complex, *parts), parts)
+    return list(found.values())
+
+
+def _complex(real: Column, imag: Column) -> Array:
+    parts = real.read(), imag.read()
+    if any(part.imag.any() for part in parts):
+        raise ReadError(f"{listing([real, imag])} are named as parts, but hold complex numbers")
+    return join_complex(parts[0].real, parts[1].real)
 
 
 def from_array(source: Source, hints: Hints) -> Source:
@@ -80,13 +121,8 @@ def _columns_of(values: Array, names: Sequence[headings.Names], first: int) -> l
 
 def _source(
     path: str, taken: list[Column], notes: Sequence[str], warnings: Sequence[str]
-) -> Source:
+) -> ArraySource:
     return ArraySource.of(path, np.column_stack([c.read() for c in taken]), notes, warnings)
-
-
-def _listing(columns: list[Column]) -> str:
-    more = f" and {len(columns) - 8} more" * (len(columns) > 8)
-    return f"column{'s' * (len(columns) > 1)} {', '.join(map(str, columns[:8]))}{more}"
 
 
 def _picked(columns: list[Column], hints: Hints) -> list[Column]:
@@ -97,67 +133,22 @@ def _picked(columns: list[Column], hints: Hints) -> list[Column]:
             found = [c for c in columns if str(c.position) == wanted]
             found = found or [c for c in columns if wanted in c.names]
         else:
-            found = [c for c in columns if wanted in c.names]
-            found = found or [c for c in columns if headings.is_called(wanted, c.names)]
-        if not found and len(columns) == 1 and hints.is_one_of_several:
-            return columns
+            found = _called(wanted, _joined(columns)) or _called(wanted, columns)
+        if not found and len(_joined(columns)) == 1 and hints.is_one_of_several:
+            return _joined(columns)
         if len(found) != 1:
             raise ReadError(
-                f"columns asks for {wanted!r}, but the file has {_listing(found or columns)}; "
+                f"columns asks for {wanted!r}, but the file has {listing(found or columns)}; "
                 "give one's name, or its position from 1"
             )
         picked += found
     return picked
 
 
-def _unasked(columns: list[Column]) -> tuple[list[Column], list[str], str | None]:
-    """Return the vectors, a warning about what was left out, and any doubt that remains.
-
-    A column is left out only if both its name and its values say so.
-    """
-    named = [c for c in columns if headings.match(f"{_AXIS}|{_INDEX}", c.names)]
-    if len(columns) == 1:
-        is_axis = any(columns[0].names) and named and _is_ordered(columns[0].read(), strictly=True)
-        warning = f"its only numbers, in {_listing(columns)}, look like coordinates or an index."
-        return columns, [warning] * bool(is_axis), None
-    values = {c.position: c.read() for c in columns}
-    first, n = values[columns[0].position], len(values[columns[0].position])
-    keys = [c for c in named if headings.match(_INDEX, c.names) and _is_key(values[c.position])]
-    axes = [c for c in named if c in keys or _is_ordered(values[c.position])]
-    leading = list(takewhile(lambda c: c in named, columns))
-    if sum(headings.match(_COORDINATE, c.names) for c in leading) > 1 and leading != columns:
-        axes = [c for c in columns if c in leading + axes]  # a mesh's points come in any order
-    if columns[0].names and n > 2 and any((first == np.arange(k, n + k)).all() for k in (0, 1)):
-        axes = [columns[0], *(c for c in axes if c is not columns[0])]
-    axes = axes[: len(columns) - 1]
-    taken = [c for c in columns if c not in axes]
-    warnings = [
-        f"left out {_listing(axes)}, as coordinates or an index; {_WAY_OUT} yourself."
-    ] * bool(axes)
-    first = values[taken[0].position]
-    suspects = [c for c in taken if c in named or _is_ordered(values[c.position], strictly=True)]
-    suspects = suspects or taken[: _is_ordered(first) or _is_key(first)]
-    if len(taken) == 1 or not suspects:
-        return taken, warnings, None
+def _called(wanted: str, columns: list[Column]) -> list[Column]:
+    """Return the columns whose names come closest."""
     return (
-        taken,
-        warnings,
-        f"{_listing(suspects[:1])} looks like coordinates or an index; {_WAY_OUT}",
+        [c for c in columns if wanted in c.names]
+        or [c for c in columns if headings.is_called(wanted, c.names, any_case=False)]
+        or [c for c in columns if headings.is_called(wanted, c.names, any_case=True)]
     )
-
-
-def _is_ordered(x: Array, *, strictly: bool = False) -> bool:
-    """Say whether the values only rise or only fall, or repeat as along an axis of a grid."""
-    with np.errstate(all="ignore"):
-        steps = np.diff(x.real)
-    if len(x) < 3 or x.imag.any() or not steps.any():
-        return False
-    if strictly:
-        return bool((steps > 0).all() or (steps < 0).all())
-    counts = np.unique(x, return_counts=True)[1]
-    return bool((steps >= 0).all() or (steps <= 0).all() or counts.min() == counts.max() > 1)
-
-
-def _is_key(x: Array) -> bool:
-    """Say whether the values are whole numbers from 0 on that all differ, as labels do."""
-    return len(np.unique(x)) == len(x) > 2 and bool(((x == np.floor(x.real)) & (x.real >= 0)).all())

@@ -14,7 +14,13 @@ _FLAGS = re.ASCII | re.IGNORECASE
 _REAL = re.compile(rf"[-+]?{_UNSIGNED}", _FLAGS)
 # Fortran drops the letter to make room for an exponent of three digits: 1.0-100.
 _BARE_EXPONENT = re.compile(r"([-+]?\d*\.\d+)([-+]\d{3})", _FLAGS)
-_COMPLEX = re.compile(rf"(?:([-+]?{_UNSIGNED}) ?(?=[-+]))?([-+]?) ?({_UNSIGNED})[ij]", _FLAGS)
+# Julia writes the exponent of a single-precision number with an f.
+_PART = _UNSIGNED.replace("[ed]", "[edf]")
+_UNIT = r"\*?(?:im|[ij])"
+_SUM = re.compile(rf"(?:([-+]?{_PART}) ?(?=[-+]))?([-+]?) ?({_PART}){_UNIT}", _FLAGS)
+PAIR = re.compile(rf"\( *([-+]?{_UNSIGNED}) *, *([-+]?{_UNSIGNED}) *\)", _FLAGS)
+# The spellings that hold a space or a comma, which could be taken to end a cell.
+DIVISIBLE = re.compile(rf"{PAIR.pattern}|[-+]?{_PART} ?[-+] -?{_PART}{_UNIT}", _FLAGS)
 _LONGEST = 1100  # The exact decimal expansion of a double is shorter.
 
 
@@ -29,15 +35,21 @@ def parse_real(word: str) -> float | None:
 
 
 def parse_complex(word: str) -> complex | None:
-    """Return the value of 1+2i or (1+2j), or None if `word` has no such form."""
-    word = word.replace("+-", "-")
+    """Return the value of 1+2i, (1+2j), Julia's 1 + 2im or the pair (1,2) of C++ and Fortran."""
+    if len(word) > _LONGEST:
+        return None
+    if pair := PAIR.fullmatch(word):
+        return complex(_float(pair[1]), _float(pair[2]))
+    word = word.replace("+-", "-").replace("+ -", "-")
     if word.startswith("(") and word.endswith(")"):
         word = word[1:-1]
-    found = _COMPLEX.fullmatch(word) if len(word) <= _LONGEST else None
-    if not found:
+    if not (found := _SUM.fullmatch(word)):
         return None
-    real, imag = (float(part.lower().replace("d", "e")) for part in (found[1] or "0", found[3]))
-    return complex(real, -imag if found[2] == "-" else imag)
+    return complex(_float(found[1] or "0"), _float(found[2] + found[3]))
+
+
+def _float(word: str) -> float:
+    return float(re.sub(r"(?<=[\d.])[dDfF]", "e", word))
 
 
 def parse_clean(lines: Sequence[str], width: int, delimiter: str | None = None) -> Array | None:

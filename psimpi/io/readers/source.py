@@ -31,6 +31,8 @@ class Hints:
     decimal: str | None = None  # "." or ","
     columns: tuple[str, ...] = ()
     is_one_of_several: bool = False  # files of vectors that share `columns`
+    row_labels: tuple[str, ...] = ()  # of the matrix, whose order a mass matrix or a vector takes
+    shares_file: bool = False  # with the matrix, so that `variable` must choose another
 
 
 class ReadError(Exception):
@@ -76,6 +78,7 @@ class Source(ABC):
     ndim: int = 2
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    row_labels: tuple[str, ...] = ()  # if its columns have the same
 
     def __post_init__(self) -> None:
         if not all(0 <= side <= MAX_SIDE for side in self.shape):

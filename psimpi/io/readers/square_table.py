@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from psimpi.array_types import Array
 from psimpi.io.readers.headings import counts, match
+from psimpi.io.readers.labelled import by_labels
 from psimpi.io.readers.remarks import open_beside_notes
 from psimpi.io.readers.source import Hints, ReadError, Source
 from psimpi.io.readers.table import Table, open_table
@@ -15,7 +16,11 @@ _WAY_OUT = "set matrix.format to dense or triplets"
 
 def square_matrix(path: str, text: Text, hints: Hints) -> Source:
     """Take the table in the way that its header, its shape and the config suggest."""
-    table = open_beside_notes(path, text, hints.decimal)
+    table, beside = open_beside_notes(path, text, hints.decimal)
+    if hints.format != "triplets" or table.shape[1] > 4:
+        if not isinstance(source := by_labels(table, beside, hints.row_labels), Table):
+            return source
+        table = source
     if hints.format == "dense":
         return _without_numbering(table)
     sizes, *below = table.first_rows()

@@ -5,123 +5,43 @@ NumPy's loadtxt converts the ordinary lines. It cannot find a delimiter, a decim
 and it loads a file whole.
 """
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 
 from psimpi.array_types import Array
 from psimpi.io.readers import cells
-from psimpi.io.readers.headings import Names, counts, names_above
+from psimpi.io.readers.headings import Names, names_above
+from psimpi.io.readers.layout import filled_lines, find_layout, find_pivot
 from psimpi.io.readers.numerals import parse_clean
 from psimpi.io.readers.source import ReadError, StreamSource, working_dtype
-from psimpi.io.readers.text import Text, numbered
+from psimpi.io.readers.text import Text
 from psimpi.submatrices import Block, Piece
 
-_MAX_TITLES = 50
-_IMAGINARY = re.compile(r"[\d.fn][ij]\b", re.IGNORECASE)
-# R quotes the row numbers, and never the values.
-_QUOTED_NAME = re.compile(r'"\d+"[^"]+')
 
+def open_table(
+    path: str, text: Text, decimal: str | None = None, start: int = 1, *, square: bool = False
+) -> "Table":
+    """Describe the numbers in a table from the line `start` on, with a `decimal` mark if known.
 
-class _Layout(NamedTuple):
-    """Where the numbers are. `labels` is "" for none, "text", "counting" or "any"."""
-
-    first_line: int
-    delimiter: str | None
-    labels: str
-    first_row: list[str]
-
-
-def _rows(text: Text, first_line: int) -> Iterator[tuple[int, str]]:
-    for number, line in numbered(text):
-        if number >= first_line and (line := cells.content(line)):
-            yield number, line
-
-
-def _find_layout(text: Text, start: int, decimal: str | None) -> _Layout:
-    """Find the first row of numbers, below any titles and column names."""
-    above: list[tuple[int, str]] = []
-    ahead = islice(_rows(text, start), _MAX_TITLES + 1)
-    current = next(ahead, None)
-    while current:
-        (number, line), current = current, next(ahead, None)
-        delimiter = cells.guess_delimiter(line, decimal)
-        row = cells.split(line, delimiter)
-        below = cells.split(current[1], delimiter) if current else None
-        after_corner = line.startswith("\t") and len(below or ()) == len(row) + 1 and counts(row)
-        if row and all(map(cells.is_number, row)) and not after_corner:
-            labels = "any" if above and _named_as_in_r(above[-1][1], line, delimiter) else ""
-            return _under_header(above, _Layout(number, delimiter, labels, row))
-        # "Run 7" is a title, but "x 7" above "y 8" is a row with a name. ",0,1" names columns.
-        if (
-            len(row) > 1
-            and all(map(cells.is_number, row[1:]))
-            and (len(below) == len(row) and not cells.is_number(below[0]) if below else not current)
-            and not (below and below[0] and not row[0] and counts(row[1:]))
-        ):
-            return _under_header(above, _Layout(number, delimiter, "text", row))
-        above.append((number, line))
-    for number, line in above:
-        _refuse_broken_row(cells.split(line, cells.guess_delimiter(line)), number)
-    raise ReadError("the file holds no table of numbers, and is in no other format that is read")
-
-
-def _named_as_in_r(header: str, line: str, delimiter: str | None) -> bool:
-    """Tell whether a row starts with its number, under a header that has no cell for it."""
-    return (
-        header.startswith('"')
-        and bool(_QUOTED_NAME.fullmatch(line))
-        and len(cells.split(header, delimiter)) + 1 == len(cells.split(line, delimiter))
-    )
-
-
-def _refuse_broken_row(row: list[str], line: int) -> None:
-    if any(map(cells.is_number, row)):
-        for column, cell in enumerate(row, 1):
-            if not cells.is_number(cell):
-                raise cells.complaint(cell, column, ".", line)
-
-
-def _under_header(above: list[tuple[int, str]], layout: _Layout) -> _Layout:
-    """Check that the lines skipped are not broken rows, and see if they announce row labels."""
-    for number, line in above:
-        row = cells.split(line, layout.delimiter)
-        if layout.delimiter is None and line.startswith("\t"):
-            row.insert(0, "")
-        if len(row) != len(layout.first_row):
-            # A title may hold a year or a size, but not nearly a whole row of numbers.
-            if sum(map(cells.is_number, row)) > max(len(layout.first_row) - 2, len(row) / 2):
-                _refuse_broken_row(row, number)
-            continue
-        # pandas, R and spreadsheets leave the corner empty above a column of row labels.
-        if not row[0] and counts(row[1:]):
-            layout = layout._replace(labels=layout.labels or "counting")
-            continue
-        _refuse_broken_row(row, number)
-        if not row[0]:
-            layout = layout._replace(labels="any")
-    return layout
-
-
-def open_table(path: str, text: Text, decimal: str | None = None, start: int = 1) -> "Table":
-    """Describe the numbers in a table from the line `start` on, with a `decimal` mark if known."""
-    first_line, delimiter, labels, first_row = _find_layout(text, start, decimal)
+    If it is to be `square`, its rows and columns may have the same labels.
+    """
+    pivot = find_pivot(text, decimal) if square else None
+    first_line, delimiter, labels, first_row = pivot or find_layout(text, start, decimal)
     skip = bool(labels)
     mark = cells.DecimalMark(delimiter, decimal)
     rows, is_complex = 0, False
     # Whether the first column has counted the rows so far, from 0 and from 1.
     counting = {0, 1}
-    for number, line in _rows(text, first_line):
-        imaginary = not is_complex and any(c in line for c in "ijIJ") and _IMAGINARY.search(line)
+    for number, line in filled_lines(text, first_line):
+        imaginary = not is_complex and cells.looks_complex(line)
         marked = mark.could_learn(line)
         if counting or imaginary or marked:
             row = cells.split(line, delimiter)
             counting = {start for start in counting if row[:1] == [str(start + rows)]}
-            is_complex = is_complex or bool(imaginary and _IMAGINARY.search(" ".join(row[skip:])))
+            is_complex = is_complex or (imaginary and cells.looks_complex(" ".join(row[skip:])))
             if marked:
                 mark.observe(row[skip:], number)
         rows += 1
@@ -136,10 +56,9 @@ def open_table(path: str, text: Text, decimal: str | None = None, start: int = 1
         text=text,
         first_line=first_line,
         delimiter=delimiter,
-        decimal=mark.verdict(),
-        thousands=mark.thousands,
+        notation=mark.verdict(),
         labels=labels,
-        names=names_above(text, first_line, delimiter, len(first_row))[skip:],
+        names=names_above(text, first_line, delimiter, cols, has_labels=skip),
         counts_rows=bool(counting),
     )
 
@@ -151,17 +70,24 @@ class Table(StreamSource):
     text: Text
     first_line: int
     delimiter: str | None
-    decimal: str
-    thousands: bool
+    notation: cells.Notation
     labels: str
     names: list[Names]
     counts_rows: bool
 
     def first_rows(self) -> list[list[str]]:
         """Return the cells of the first two rows, if there are two, without their labels."""
-        lines = [line for _, line in islice(_rows(self.text, self.first_line), 2)]
-        ways = self.delimiter, self.delimiter or cells.guess_delimiter(lines[-1], self.decimal)
+        lines = [line for _, line in islice(filled_lines(self.text, self.first_line), 2)]
+        ways = (
+            self.delimiter,
+            self.delimiter or cells.guess_delimiter(lines[-1], self.notation.decimal),
+        )
         return [cells.split(*pair)[bool(self.labels) :] for pair in zip(lines, ways, strict=False)]
+
+    def column(self, k: int) -> list[str]:
+        """Return each row's cell number k, counted from 0 with the labels. It may be empty."""
+        lines = islice(filled_lines(self.text, self.first_line), self.shape[0])
+        return ["".join(cells.split(line, self.delimiter)[k : k + 1]) for _, line in lines]
 
     def without_first_row(self) -> "Table":
         """Return the table below its first row."""
@@ -193,7 +119,7 @@ class Table(StreamSource):
             return self._parse_cells(batch)
         # NumPy splits at a no-break space, which may be a thousands mark.
         clean = not self.labels and all(map(str.isascii, lines))
-        if self.decimal == ",":
+        if self.notation.decimal == ",":
             clean = clean and self.delimiter != "," and not any("." in line for line in lines)
             lines = [line.replace(",", ".") for line in lines]
         if clean:
@@ -209,12 +135,12 @@ class Table(StreamSource):
         """Name the empty cell that makes this row of `count`, or the first, short."""
         width = self.shape[1] + bool(self.labels)
         if count > width:
-            number, line = next(_rows(self.text, self.first_line))
+            number, line = next(filled_lines(self.text, self.first_line))
         row = [cell.strip() for cell in line.split(self.delimiter or "\t")]
         if isinstance(line, cells.SheetRow):
             row = [*cells.split(line, None), *[""] * max(count, width)][: max(count, width)]
         if len(row) == max(count, width) and "" in row:
-            raise cells.complaint("", row.index("") + 1, self.decimal, number)
+            raise cells.complaint("", row.index("") + 1, self.notation.decimal, number)
 
     def _parse_row(self, line: str, number: int) -> list[float | complex]:
         row = cells.split(line, self.delimiter)
@@ -234,8 +160,8 @@ class Table(StreamSource):
             )
         values = []
         for column, cell in enumerate(row[skip:], 1 + skip):
-            value = cells.parse(cell, self.decimal, self.thousands)
+            value = cells.parse(cell, self.notation)
             if value is None:
-                raise cells.complaint(cell, column, self.decimal, number)
+                raise cells.complaint(cell, column, self.notation.decimal, number)
             values.append(value)
         return values

@@ -44,15 +44,15 @@ class Places(NamedTuple):
     @classmethod
     def by_name(cls, table: Table) -> "Places | None":
         """Find the columns from a header such as i, j, value."""
-        rows, cols, values, real, imag = (
+        rows, cols, values = (
             [k for k, names in enumerate(table.names) if headings.match(pattern, names)]
-            for pattern in (_ROW, _COLUMN, _VALUE, "re|real", "im|imag(inary)?")
+            for pattern in (_ROW, _COLUMN, _VALUE)
         )
         if not len(rows) == len(cols) == 1:
             return None
         others = [k for k in range(table.shape[1]) if k not in rows + cols]
-        if len(real) == len(imag) == 1:
-            return cls(rows[0], cols[0], (*real, *imag))
+        if len(pairs := headings.complex_pairs(table.names)) == 1:
+            return cls(rows[0], cols[0], (pairs[0].real, pairs[0].imag))
         parts = others if len(others) < 2 else values
         return cls(rows[0], cols[0], tuple(parts)) if len(parts) == min(len(others), 1) else None
 

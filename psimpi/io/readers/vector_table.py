@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
+from itertools import islice, zip_longest
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from psimpi.io.readers.text import Text, numbered
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
 _SAMPLE = 200  # rows that show the delimiter and the kinds of the columns
-_MISSING = re.compile(r"|#?n/?a|n\.a\.|null|none|missing|-+|\?+|\.|#[a-z/0]+[!?]", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?\s*[^\d\s:/-]\D{0,8}", re.IGNORECASE)
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]')
 _DECIMAL_COMMA = re.compile(r"\s*([-+]?\d+)(?:,(\d+))?(e[-+]?\d+)?\s*", re.IGNORECASE)
@@ -30,10 +29,19 @@ class Column:
     names: headings.Names
     is_text: bool
     read: Callable[[], Array]
+    parts: tuple["Column", ...] = ()  # real and imaginary
 
     def __str__(self) -> str:
+        if self.parts:
+            return "{} + i·{}".format(*self.parts)
         name = " ".join(self.names).strip()[:40]
         return f"{self.position} ({name!r})" if name else str(self.position)
+
+
+def listing(columns: list[Column]) -> str:
+    """Name the columns, for a message."""
+    more = f" and {len(columns) - 8} more" * (len(columns) > 8)
+    return f"column{'s' * (len(columns) > 1)} {', '.join(map(str, columns[:8]))}{more}"
 
 
 def has_decimal_commas(text: Text, n: int) -> bool | None:
@@ -42,6 +50,8 @@ def has_decimal_commas(text: Text, n: int) -> bool | None:
     body = [found for _, line in rows[-n:] if (found := _DECIMAL_COMMA.fullmatch(line))]
     if len(body) < 0.9 * min(len(rows) - 1, n) or not any(found[2] for found in body):
         return False
+    if headings.complex_pairs(headings.names_above(text, rows[-n:][0][0], ",", 2)):
+        return False
     # No one writes the whole numbers 05 or -0, or leaves out cells.
     if any(not f[2] or f[2][0] == "0" != f[2] or f[1] == "-0" or f[3] for f in body):
         return True
@@ -49,7 +59,7 @@ def has_decimal_commas(text: Text, n: int) -> bool | None:
     return {1: True, 2: False}.get(len(header)) if len(rows) == n + 1 else None
 
 
-def find_columns(text: Text, n: int, decimal: str | None) -> tuple[list[Column], tuple[str, ...]]:
+def find_columns(text: Text, n: int, decimal: str | None) -> tuple[list[Column], list[str]]:
     """Return the columns of the table's last n rows, and warnings; or say why it has no n rows."""
     lines = _filled(text, n)
     delimiter = _delimiter([line for _, line in lines[-min(n, _SAMPLE) :]], decimal)
@@ -66,7 +76,9 @@ def find_columns(text: Text, n: int, decimal: str | None) -> tuple[list[Column],
 
     start, warnings = len(rows) - n, []
     first = next(i for i, (_, row) in enumerate(rows) if numbers_in(row) or i == len(rows) - 1)
-    if start < 0 or not (first <= start or _MISSING.fullmatch(_cell(rows[start][1], numeric[0]))):
+    if start < 0 or not (
+        first <= start or cells.MISSING.fullmatch(_cell(rows[start][1], numeric[0]))
+    ):
         raise _too_few(text, rows, first, n)
     above = rows[start - 1][1] if start else []
     is_title = len(above) > width and not cells.is_number(above[width])
@@ -80,7 +92,15 @@ def find_columns(text: Text, n: int, decimal: str | None) -> tuple[list[Column],
     names = headings.names_above(text, body[0][0], delimiter, width)
     read = partial(_values, body, delimiter, decimal)
     found = [Column(k + 1, names[k], k not in numeric, partial(read, k)) for k in range(width)]
-    return found, tuple(warnings)
+    return found, warnings
+
+
+def label_columns(text: Text, n: int, decimal: str | None) -> list[list[str]]:
+    """Return the columns that may label the table's last n rows: the first, and any with text."""
+    lines = [line for _, line in _filled(text, n)[-n:]]
+    delimiter = _delimiter(lines[-_SAMPLE:], decimal)
+    columns = zip_longest(*(cells.split(line, delimiter) for line in lines), fillvalue="")
+    return [list(c) for k, c in enumerate(columns) if not (k and all(map(cells.is_number, c)))]
 
 
 def _filled(text: Text, n: int) -> list[tuple[int, str]]:
@@ -131,7 +151,7 @@ def _numeric_columns(sample: list[Row], delimiter: str | None) -> list[int]:
     """Return those with at least as many numbers as words. A number with a unit is a faulty one."""
     found: list[int] = []
     for k in range(max((len(row) for _, row in sample), default=0)):
-        filled = [cell for _, row in sample if not _MISSING.fullmatch(cell := _cell(row, k))]
+        filled = [cell for _, row in sample if not cells.MISSING.fullmatch(cell := _cell(row, k))]
         numbers = sum(cells.is_number(cell) or bool(_WITH_UNIT.fullmatch(cell)) for cell in filled)
         if numbers and 2 * numbers >= len(filled):
             found.append(k)
@@ -160,10 +180,11 @@ def _values(body: list[Row], delimiter: str | None, decimal: str | None, k: int)
     for line, row in body:
         if mark.could_learn("".join(row)):
             mark.observe(row, line)
-    values = [cells.parse(cell, mark.verdict(), mark.thousands) for cell in column]
+    notation = mark.verdict()
+    values = [cells.parse(cell, notation) for cell in column]
     if None in values:
         i = values.index(None)
-        fault = cells.complaint(column[i], k + 1, mark.verdict(), body[i][0])
+        fault = cells.complaint(column[i], k + 1, notation.decimal, body[i][0])
         others = "; or leave the column out, by the key columns" * any(row[1:] for _, row in body)
         raise ReadError(f"in row {i + 1}, {fault}{others}", fault.line)
     return np.array(values)
