@@ -2,7 +2,7 @@
 
 import math
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from numbers import Integral, Real
 from typing import Any, get_args
 
@@ -58,6 +58,14 @@ def checked_times(t: Any, name: str = "t") -> tuple[list[float], bool]:
     if times.ndim > 1 or times.dtype.kind == "c" or not np.isfinite(times).all():
         raise _refusal(name, t, "a finite real number, or a sequence of them")
     return np.atleast_1d(times).tolist(), times.ndim == 1
+
+
+def checked_breaks(breaks: Any) -> tuple[float, ...]:
+    """Return the times at which a profile or its slope jumps, in ascending order."""
+    if breaks is None:
+        return ()
+    listed = list(breaks) if isinstance(breaks, Set | Iterator) else breaks
+    return tuple(sorted(checked_times(listed, "breaks")[0]))
 
 
 def checked_terms(vectors: Any) -> dict[str, Any]:

@@ -86,7 +86,7 @@ def problem_call(
         inputs = _parts(operator, named, problem)
         if problem.kind in WITH_PROFILE:
             with together(operator.grid.comm):
-                fitted = Profile.of_function(profile, problem.T)
+                fitted = Profile.of_function(profile, problem.T, problem.breaks)
             problem = replace(problem, profile=_shared_profile(operator, fitted))
         with _bar(operator, progress) as watch:
             answer = solving.solve(operator, problem, inputs, watch, measure=report)

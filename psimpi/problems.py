@@ -6,7 +6,13 @@ by the report's `amplification`: for measured data, give their `noise`.
 
 from typing import Any
 
-from psimpi.arguments import checked_duration, checked_noise, checked_times, checked_tol
+from psimpi.arguments import (
+    checked_breaks,
+    checked_duration,
+    checked_noise,
+    checked_times,
+    checked_tol,
+)
 from psimpi.calls import problem_call
 from psimpi.inverse.problem import Problem
 from psimpi.signatures import (
@@ -170,6 +176,7 @@ def source(
     T: float,
     profile: TimeProfile,
     *,
+    breaks: Times = (),
     noise: float | None = None,
     tol: float = 1e-10,
     report: bool = False,
@@ -188,7 +195,10 @@ def source(
     T : float
         The length of the interval, above 0.
     profile : callable
-        g(t), smooth on [0, T]. It is called with one float at a time, and may be complex if A is.
+        g(t), piecewise smooth. It is called with one float at a time, and may be complex if A is.
+    breaks : sequence of float, optional
+        Times in [0, T] at which g or its slope jumps. Others are found by sampling g, which can
+        miss a pulse shorter than T/16384.
     noise : float, optional
         ‖error‖₂/‖uT‖₂, above 0 and below 1. With it the answer is regularised.
 
@@ -203,8 +213,10 @@ def source(
     --------
     >>> source([[0]], [1], [9], 2, lambda t: t**2).round(10)  # u = 1 + t³
     array([3.])
+    >>> source([[0]], [1], [7], 5, lambda t: t < 2, breaks=[2]).round(10)  # switched off at t = 2
+    array([3.])
     """
-    problem = _problem("source", T, tol, noise)[0]
+    problem = _problem("source", T, tol, noise, breaks=breaks)[0]
     return problem_call(
         A, problem, {"uT": uT, "u0": u0}, profile=profile, report=report, progress=progress
     )
@@ -217,6 +229,7 @@ def periodic(
     T: float,
     profile: TimeProfile,
     *,
+    breaks: Times = (),
     times: Times | None = None,
     tol: float = 1e-10,
     report: bool = False,
@@ -235,7 +248,10 @@ def periodic(
     T : float
         The length of the interval, above 0.
     profile : callable
-        g(t), smooth on [0, T]. It is called with one float at a time, and may be complex if A is.
+        g(t), piecewise smooth. It is called with one float at a time, and may be complex if A is.
+    breaks : sequence of float, optional
+        Times in [0, T] at which g or its slope jumps. Others are found by sampling g, which can
+        miss a pulse shorter than T/16384.
     times : float or sequence of float, optional
         Times in [0, T], in place of 0. A sequence adds a leading axis, or gives a list of `Vec`s.
 
@@ -253,7 +269,7 @@ def periodic(
     array([[ 1.],
            [-1.]])
     """
-    problem, many = _problem("periodic", T, tol, None, times)
+    problem, many = _problem("periodic", T, tol, None, times, breaks)
     return problem_call(
         A, problem, {"p": p}, profile=profile, report=report, progress=progress, many=many
     )
@@ -301,9 +317,12 @@ def initial_state(
     return problem_call(A, problem, {"uT": uT}, report=report, progress=progress)
 
 
-def _problem(kind: str, T: Any, tol: Any, noise: Any, times: Any = None) -> tuple[Problem, bool]:
+def _problem(
+    kind: str, T: Any, tol: Any, noise: Any, times: Any = None, breaks: Any = ()
+) -> tuple[Problem, bool]:
     """Return the checked problem, and whether its times came as a sequence."""
     listed, many = (None, False) if times is None else checked_times(times, "times")
     level = None if noise is None else checked_noise(noise)
     moments = None if listed is None else tuple(listed)
-    return Problem(kind, checked_duration(T), checked_tol(tol), level, moments), many
+    T, tol = checked_duration(T), checked_tol(tol)
+    return Problem(kind, T, tol, level, moments, breaks=checked_breaks(breaks)), many

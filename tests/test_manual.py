@@ -1,5 +1,7 @@
-"""The manual's Python examples run, and its links lead somewhere."""
+"""The manual's Python examples run without a warning, and its links lead somewhere."""
 
+import doctest
+import importlib
 import re
 import shutil
 
@@ -9,6 +11,7 @@ import api_page
 from launching import ROOT, run_program, run_python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_EXAMPLES = [p for p in sorted(ROOT.glob("psimpi/**/*.py")) if ">>> " in p.read_text("utf-8")]
 GUIDES = ["function.md", "action.md", "problems.md", "cluster.md"]
 
 
@@ -20,11 +23,22 @@ def examples(page):
 def test_the_examples_run(page, tmp_path):
     ranks = 2 if page.name in ("function.md", "cluster.md") else None
     script = "\n".join(examples(page))
-    finished = run_python(ranks, "-c", script, cwd=tmp_path, env={"MPLBACKEND": "Agg"})
+    finished = run_python(
+        ranks, "-W", "error", "-c", script, cwd=tmp_path, env={"MPLBACKEND": "Agg"}
+    )
     assert finished.returncode == 0, finished.stderr
     if page.name.startswith("tutorial"):
         (shown,) = re.findall(r"\]\(figures/(.*?)\)", page.read_text("utf-8"))
         assert (tmp_path / shown).read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("path", WITH_EXAMPLES, ids=lambda path: path.name)
+def test_the_examples_in_docstrings_run(path):
+    name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    failed, tried = doctest.testmod(importlib.import_module(name), optionflags=flags, verbose=False)
+    assert (failed, tried > 0) == (0, True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -53,6 +67,7 @@ def test_the_commands_that_open_a_guide_run(name, tmp_path):
         run = {"python": run_python, "psimpi": run_program}[program]
         finished = run(ranks and int(ranks), *rest.split(), cwd=tmp_path)
         assert finished.returncode == 0, finished.stderr
+        assert "warning:" not in finished.stderr
     assert list(tmp_path.glob("results/**/result.npy"))
 
 

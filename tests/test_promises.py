@@ -32,8 +32,8 @@ SIGNATURES = {
     "problems.from_average": f"(A, f, T, *, times=None, noise=None, {_LAST})",
     "problems.constant_source": f"(A, u0, uT, T, *, noise=None, {_LAST})",
     "problems.linear_source": f"(A, u0, uT, T, *, noise=None, {_LAST})",
-    "problems.source": f"(A, u0, uT, T, profile, *, noise=None, {_LAST})",
-    "problems.periodic": f"(A, p, T, profile, *, times=None, {_LAST})",
+    "problems.source": f"(A, u0, uT, T, profile, *, breaks=(), noise=None, {_LAST})",
+    "problems.periodic": f"(A, p, T, profile, *, breaks=(), times=None, {_LAST})",
     "problems.initial_state": f"(A, uT, T, *, noise, {_LAST})",
     "Operator": "(A, mass=None, *, solve=None)",
     "phi_combination": "(A, vectors, *, t=1.0, tol=1e-10, report=False, progress=False)",
@@ -55,6 +55,7 @@ CONFIG_KEYS = """
     checkpoint.directory checkpoint.every vectors tol
     matrix.mass matrix.mass_variable times problem.kind problem.T problem.f problem.u0 problem.uT
     problem.p problem.profile problem.noise columns sheet decimal matrix.format matrix.index_base
+    problem.breaks
 """
 REPORT_KEYS = """
     format_version n ell function method precision ranks grid block assembler scaling products

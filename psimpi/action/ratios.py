@@ -38,7 +38,7 @@ class Ratio(Function):
     @property
     def is_damped(self) -> bool:
         """Whether it falls like exp on the left."""
-        return self.top.delay > 0
+        return self.top.is_damped
 
     @property
     def finest(self) -> float:
@@ -106,7 +106,9 @@ def ratios_times(functions: Sequence[Ratio], a: Array, v: Array) -> Array:
         for _ in range(first.damping):
             column = np.linalg.solve(square.eye - square.a / first.shift, column)
         if not first.is_entire:
-            column = np.linalg.solve(transform_times(first.bottom, square, square.eye), column)
+            divisor = transform_times(first.bottom, square, square.eye, a.size)
+            column = np.linalg.solve(divisor, column)
     except np.linalg.LinAlgError:
         raise StalledError("the Krylov space has a Ritz value at a pole") from None
-    return np.array([f.weight * transform_times(f.top, square, column)[:, 0] for f in functions])
+    rows = (f.weight * transform_times(f.top, square, column, len(v)) for f in functions)
+    return np.array([row[:, 0] for row in rows])

@@ -3,33 +3,44 @@
 With m_j(B) = ∫ P_j(s)·exp(sB) ds, each half of [0, 1] has its own Legendre series of P_j, so
 
     m_j(2B) = (Σ_i left[j, i]·m_i(B) + exp(B)·Σ_i right[j, i]·m_i(B))/2.
+
+The kernel's integral over a cell (see cells.py) is a sum of those m_j if one piece covers the cell,
+and else that over its left half, plus exp(B) times that over its right half.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
+from psimpi.action.cells import Level, cut
 from psimpi.action.transforms import DEGREE, Pieces, Transform, gauss_rule, legendre_at
 from psimpi.array_types import Array
 from psimpi.errors import StalledError
 
 _SEED_NORM, _SEED_TERMS = 0.25, 13
+# Pieces share their squarings in batches. Each piece holds a few matrices of the size of v.
+_LEAST_BATCH, _BATCH_ENTRIES = 8, 1 << 22
+
+Product = Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True)
 class Square:
     """A matrix's local part, and what its layout needs: a product, the norm and the identity.
 
-    `times(a, stack)` multiplies each matrix of a stack by a square one.
+    `times(a, stack)` multiplies each matrix of a stack by a square one. Where exp is kept less I,
+    a decayed mode is left with the rounding of 1, which is the same for all nearby matrices. A run
+    with `one` = 1 + rounding shows what that costs.
     """
 
     a: Array
     eye: Array
-    times: Callable[[Array, Array], Array]
+    times: Product
     norm: Callable[[Array], float]
+    one: float = 1.0
 
     @classmethod
     def of_array(cls, a: Array) -> "Square":
@@ -37,59 +48,95 @@ class Square:
         return cls(a, np.eye(len(a)), np.matmul, lambda x: float(np.linalg.norm(x, np.inf)))
 
 
+def batch_for(entries: int) -> int:
+    """Return how many pieces are taken at once, for a v with so many entries on all ranks."""
+    return max(_BATCH_ENTRIES // max(entries, 1), _LEAST_BATCH)
+
+
 def transform_times(
-    transform: Transform,
-    square: Square,
-    v: Array,
-    times_v: Callable[[Array, Array], Array] | None = None,
+    transform: Transform, square: Square, v: Array, entries: int, times_v: Product | None = None
 ) -> Array:
-    """Return transform(a)·v. `times_v` is the product, if v's shape needs another. Collective."""
-    times = times_v or square.times
-    if not transform.kernel:
-        return np.asarray(times(_chain(square, transform.delay)[0], v[np.newaxis])[0])
-    return np.asarray(sum(_integral(part, square, v, times) for part in transform.kernel))
+    """Return transform(a)·v, for a v with so many `entries` on all ranks. Collective.
+
+    `times_v` is the product, if v's shape needs another.
+    """
+    times, kernel = times_v or square.times, transform.kernel
+    if not kernel:
+        for rest, shift in _squares(square, *_scaled(square, transform.delay)):
+            exp = rest + shift * square.eye
+        return np.asarray(times(exp, v[np.newaxis])[0])
+    total = np.zeros(v.shape, np.result_type(square.a, v, kernel.table))
+    places, batch = np.flatnonzero(kernel.degrees >= 0), batch_for(entries)
+    for first in range(0, len(places), batch):
+        part = kernel.only(places[first : first + batch])
+        total += _integral(part, square, v.astype(total.dtype), times)
+    return total
 
 
-def _integral(part: Pieces, square: Square, v: Array, times: Callable[..., Array]) -> Array:
-    step, moments = _chain(square, part.length, (v, part.degree, times))
-    total = np.tensordot(part.table[-1:], moments, 1)
-    for row in part.table[-2::-1]:
-        total = times(step, total) + np.tensordot(row, moments, 1)
-    if part.start:
-        total = times(_chain(square, part.start)[0], total)
-    return np.asarray(part.length * total[0])
+def _integral(kernel: Pieces, square: Square, v: Array, times: Product) -> Array:
+    b, count = _scaled(square, 1.0)
+    levels, stubs = cut(kernel, count, _SEED_TERMS)
+    orders = kernel.table.shape[1]
+    taylor, left, right = (table[:orders] for table in _tables())
+    weights, power = np.vstack([taylor, stubs]), v[np.newaxis]
+    sums = np.tensordot(weights[:, :1], power, 1)
+    for k in range(1, _SEED_TERMS):
+        power = times(b, power)
+        sums += np.tensordot(weights[:, k : k + 1], power, 1)
+    # A cell's value is its integral over its length.
+    moments, values = (
+        sums[:orders],
+        sums[orders:] + np.tensordot(levels[-1].series, sums[:orders], 1),
+    )
+    del sums
+    for level, (rest, shift) in zip(range(count, 0, -1), _squares(square, b, count), strict=False):
+        values = _of_parents(
+            levels[level], len(levels[level - 1].places), values, rest, shift, times
+        )
+        if any(coarser.series.any() for coarser in levels[:level]):
+            later = np.tensordot(right[:, :orders], moments, 1)
+            moments = np.tensordot((left + shift * right)[:, :orders], moments, 1)
+            moments += times(rest, later)
+            values += np.tensordot(levels[level - 1].series, moments, 1)
+    return np.asarray(values[0])
 
 
-def _chain(
-    square: Square, t: float, wanted: tuple[Array, int, Callable[..., Array]] | None = None
-) -> tuple[Array, Array]:
-    """Return exp(t·a), and m_j(t·a)·v up to a degree if `wanted` is (v, degree, their product)."""
+def _of_parents(
+    level: Level, count: int, values: Array, rest: Array, shift: float, times: Product
+) -> Array:
+    """Return the values of the `count` cells above, from those of their halves."""
+    parents, is_right = level.places // 2, level.places % 2 == 1
+    joined = np.zeros((count, *values.shape[1:]), values.dtype)
+    if is_right.any():
+        joined[parents[is_right]] = times(rest, values[is_right]) + shift * values[is_right]
+    joined[parents[~is_right]] += values[~is_right]
+    joined /= 2
+    return joined
+
+
+def _scaled(square: Square, t: float) -> tuple[Array, int]:
+    """Return t·a halved until a Taylor series serves, and the number of halvings."""
     norm = t * square.norm(square.a)
     if not norm < 1e100:
         raise StalledError("the matrix is infinite")
-    levels = max(math.frexp(norm / _SEED_NORM)[1], 0)
-    b, moments = math.ldexp(t, -levels) * square.a, np.zeros(0)
-    # exp is kept less I while that is more accurate: the slow modes then keep their digits.
+    count = max(math.frexp(norm / _SEED_NORM)[1], 0) if norm else 0
+    return math.ldexp(t, -count) * square.a, count
+
+
+def _squares(square: Square, b: Array, count: int) -> Iterator[tuple[Array, float]]:
+    """Yield exp(b) and its `count` repeated squares, each as rest + shift·I.
+
+    exp is kept less I while that is more accurate: the slow modes then keep their digits.
+    """
     rest, shift = b / _SEED_TERMS, 1
     for k in range(_SEED_TERMS - 1, 0, -1):
         rest = (b + square.times(b, rest[np.newaxis])[0]) / k
-    if wanted:
-        v, degree, times = wanted
-        taylor, left, right = (table[: degree + 1] for table in _tables())
-        power = v[np.newaxis].astype(np.result_type(b, v))
-        moments = np.tensordot(taylor[:, :1], power, 1)
-        for k in range(1, _SEED_TERMS):
-            power = times(b, power)
-            moments += np.tensordot(taylor[:, k : k + 1], power, 1)
-    for _ in range(levels):
-        if wanted:
-            later = np.tensordot(right[:, : degree + 1], moments, 1)
-            moments = np.tensordot((left + shift * right)[:, : degree + 1], moments, 1)
-            moments += times(rest, later)
+    yield rest, shift * square.one
+    for _ in range(count):
         rest = square.times(rest, rest[np.newaxis])[0] + 2 * shift * rest
         if shift and square.norm(rest + square.eye) < 0.5:
             rest, shift = rest + square.eye, 0
-    return rest + shift * square.eye, moments
+        yield rest, shift * square.one
 
 
 @cache
@@ -100,6 +147,6 @@ def _tables() -> tuple[Array, Array, Array]:
         [f(k) / f(k - i) / f(k + i + 1) if k >= i else 0 for k in range(_SEED_TERMS)] for i in j
     ]
     nodes = gauss_rule(DEGREE + 1)[0]
-    left = np.tril(np.linalg.solve(legendre_at(nodes), legendre_at(nodes / 2)).T)
-    left = np.round(left * 4.0**DEGREE) / 4.0**DEGREE  # which they are multiples of
+    left = np.tril(np.linalg.solve(legendre_at(nodes, DEGREE), legendre_at(nodes / 2, DEGREE)).T)
+    left = np.round(left * 2.0**DEGREE) / 2.0**DEGREE  # which they are multiples of
     return np.array(taylor), left / 2, left * (-1.0) ** np.add.outer(j, j) / 2

@@ -5,8 +5,7 @@ Legendre series on each of some pieces, so the integrals have closed forms at an
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -14,9 +13,9 @@ from numpy.polynomial import legendre
 
 from psimpi.array_types import UNIT_ROUNDOFF, Array
 
-DEGREE = 16  # of a kernel on one piece
-_RECURRENCE_FROM = 128.0  # the modulus from which the moments' recurrence is stable
-_QUADRATURE_NODES = 80  # exact to rounding below that modulus
+DEGREE = 17  # the highest of a kernel on one piece
+_UNDERFLOWS = -746.0  # exp is 0 from here on
+_PAIRS = 1 << 14  # of a piece and a point, that are evaluated at once
 
 
 @cache
@@ -26,72 +25,102 @@ def gauss_rule(count: int) -> tuple[Array, Array]:
     return (nodes + 1) / 2, weights / 2
 
 
-def legendre_at(s: Array, degree: int = DEGREE) -> Array:
-    """Return the Legendre polynomials of [0, 1], in a row for each point."""
+def legendre_at(s: Array, degree: int) -> Array:
+    """Return the Legendre polynomials of [0, 1], along a new last axis."""
     return np.asarray(legendre.legvander(2 * s - 1, degree))
 
 
-@dataclass(frozen=True)
+def series_at(table: Array, s: Array) -> Array:
+    """Return each row's Legendre series at the points in the same row of s."""
+    return np.asarray(legendre.legval(2 * s - 1, table.T[..., np.newaxis], tensor=False))
+
+
+def restricted(table: Array, first: Array, share: Array) -> Array:
+    """Return each row's Legendre series anew, for the part [first, first + share] of [0, 1]."""
+    nodes = gauss_rule(table.shape[1])[0]
+    values = series_at(table, first[:, np.newaxis] + share[:, np.newaxis] * nodes)
+    parts = np.linalg.solve(legendre_at(nodes, len(nodes) - 1), values.T).T
+    # Coefficients that are only rounding would give a short part huge derivatives.
+    rounding = 4 * UNIT_ROUNDOFF * np.abs(values).max(axis=1, keepdims=True)
+    is_whole = (first == 0) & (share == 1)
+    return np.where(is_whole[:, np.newaxis], table, np.where(np.abs(parts) > rounding, parts, 0))
+
+
+@dataclass(frozen=True, eq=False)
 class Pieces:
-    """A function on [start, stop], in equal pieces. Its table is kept as bytes, to be hashable."""
+    """A function on [0, 1]. Row i of `table` is its Legendre series on the i-th piece from 0.
 
-    start: float
-    stop: float
-    count: int
-    data: bytes
-    dtype: str
+    The lengths are kept beside the starts, whose differences would round a short piece near 1.
+    """
 
-    @classmethod
-    def of(cls, start: float, stop: float, table: Array) -> "Pieces":
-        """Return the function with these Legendre coefficients, in a row for each piece."""
-        return cls(start, stop, len(table), table.tobytes(), table.dtype.str)
-
-    @classmethod
-    def fitted(cls, k: Callable[[Array], Array], start: float, stop: float, count: int) -> "Pieces":
-        """Interpolate k. Coefficients that are only rounding become zero."""
-        nodes = gauss_rule(DEGREE + 1)[0]
-        points = start + (stop - start) / count * (np.arange(count)[:, np.newaxis] + nodes)
-        values = k(points.ravel()).reshape(points.shape)
-        table = np.linalg.solve(legendre_at(nodes), values.T).T
-        floor = 8 * UNIT_ROUNDOFF * np.abs(values).max(axis=1, keepdims=True)
-        table = np.where(np.abs(table) > floor, table, 0)
-        return cls.of(start, stop, table[:, : np.flatnonzero(table.any(axis=0)).max(initial=0) + 1])
+    starts: Array
+    lengths: Array
+    table: Array
 
     @cached_property
-    def table(self) -> Array:
-        """The coefficients."""
-        return np.frombuffer(self.data, self.dtype).reshape(self.count, -1)
+    def _key(self) -> tuple[bytes, ...]:
+        return self.starts.tobytes(), self.lengths.tobytes(), self.table.tobytes()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pieces) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @cached_property
+    def degrees(self) -> Array:
+        """Of each piece's polynomial, and −1 where that is 0."""
+        orders = np.arange(self.table.shape[1])
+        return np.asarray(np.where(self.table != 0, orders, -1).max(axis=1))
 
     @property
-    def length(self) -> float:
-        """Of one piece."""
-        return (self.stop - self.start) / self.count
+    def mean(self) -> complex:
+        """The integral over [0, 1]."""
+        return (self.lengths @ self.table[:, 0]).item()  # type: ignore[no-any-return]
 
-    @property
-    def degree(self) -> int:
-        """Of the polynomials."""
-        return int(self.table.shape[1] - 1)
+    def only(self, places: Array) -> "Pieces":
+        """Return the function that is 0 but on some of the pieces."""
+        count = self.degrees[places].max(initial=0) + 1
+        return Pieces(self.starts[places], self.lengths[places], self.table[places, :count])
 
-    def at(self, s: Array) -> Array:
-        """Return the function's values."""
-        places = (s - self.start) / self.length
-        piece = np.clip(np.floor(places).astype(int), 0, self.count - 1)
-        return np.asarray(
-            (legendre_at(places - piece, self.degree) * self.table[piece]).sum(axis=1)
-        )
-
+    @cached_property
     def mirrored(self) -> "Pieces":
-        """Return s ↦ k(1 − s)."""
-        signs = (-1.0) ** np.arange(self.degree + 1)
-        return Pieces.of(1 - self.stop, 1 - self.start, self.table[::-1] * signs)
+        """The function s ↦ k(1 − s)."""
+        starts = np.append(0, np.cumsum(self.lengths[:0:-1]))
+        signs = (-1.0) ** np.arange(self.table.shape[1])
+        return Pieces(starts, self.lengths[::-1], self.table[::-1] * signs)
+
+    def swing(self) -> "Pieces":
+        """Return the integral from 0 of the function less its mean."""
+        table = self.table.copy()
+        table[:, 0] -= self.mean
+        table *= self.lengths[:, np.newaxis]
+        integrals = legendre.legint(table, lbnd=-1, scl=0.5, axis=1)
+        integrals[1:, 0] += np.cumsum(table[:-1, 0])
+        return replace(self, table=integrals)
+
+    @cached_property
+    def _by_degree(self) -> list["Pieces"]:
+        """Constants, lines and the rest, whose integrals differ much in cost."""
+        kinds = (np.flatnonzero(np.minimum(self.degrees, 2) == kind) for kind in range(3))
+        return [self.only(places) for places in kinds if places.size]
 
     def integral(self, x: Array) -> Array:
         """Return ∫ k(s)·exp(s·x) ds, for Re x ≤ 0."""
-        moments, step = _moments(self.length * x, self.degree), np.exp(self.length * x)
         total = np.zeros(len(x), complex)
-        for row in self.table[::-1]:
-            total = step * total + np.einsum("j,ji", row, moments)
-        return np.asarray(self.length * np.exp(self.start * x) * total)
+        for part in self._by_degree:
+            step = max(_PAIRS // len(part.starts), 1)
+            for first in range(0, len(x), step):
+                total[first : first + step] += part._sum(x[first : first + step])
+        return total
+
+    def _sum(self, x: Array) -> Array:
+        counts = ~(self.starts * x.real.max() < _UNDERFLOWS)
+        lengths, which = np.unique(self.lengths[counts], return_inverse=True)
+        moments = _moments(np.outer(lengths, x), self.table.shape[1] - 1)
+        values = np.einsum("pj,jpx->px", self.table[counts], moments[:, which])
+        values *= np.exp(np.outer(self.starts[counts], x))
+        return np.asarray(self.lengths[counts] @ values)
 
 
 @cache
@@ -102,47 +131,58 @@ def _slopes_at_zero() -> Array:
 
 
 def _moments(x: Array, degree: int) -> Array:
-    """Return ∫ P_j(s)·exp(s·x) ds over [0, 1], in a row for each Legendre polynomial."""
+    """Return ∫ P_j(s)·exp(s·x) ds over [0, 1], with a leading axis for the Legendre polynomials."""
     if degree == 0:
-        return np.asarray(np.where(x == 0, 1, np.expm1(x) / np.where(x == 0, 1, x))[np.newaxis])
-    near = np.abs(x) < _RECURRENCE_FROM
-    far, moments = np.where(near, -1, x), np.empty((degree + 1, len(x)), complex)
-    moments[0] = np.expm1(far) / far
-    moments[1] = (np.exp(far) + 1 - 2 * moments[0]) / far
-    for j in range(1, degree):
-        moments[j + 1] = moments[j - 1] - (4 * j + 2) / far * moments[j]
-    nodes, weights = gauss_rule(_QUADRATURE_NODES)
-    moments[:, near] = (weights * legendre_at(nodes, degree).T) @ np.exp(np.outer(nodes, x[near]))
+        tiny = np.abs(x) < UNIT_ROUNDOFF
+        return np.asarray(np.where(tiny, 1, np.expm1(x) / np.where(tiny, 1, x))[np.newaxis])
+    # The recurrence magnifies rounding by about exp(degree²/|x|), so quadrature serves small x.
+    sizes, stable = np.abs(x), max(degree**2 / 2, 2)
+    moments, left = np.empty((degree + 1, *x.shape), complex), sizes < stable
+    if not left.all():
+        far = np.where(left, -1, x)
+        moments[0] = np.expm1(far) / far
+        moments[1] = (np.exp(far) + 1 - 2 * moments[0]) / far
+        for j in range(1, degree):
+            moments[j + 1] = moments[j - 1] - (4 * j + 2) / far * moments[j]
+    for reach in (2, 16, stable):
+        near = left & (sizes < reach)
+        if near.any():
+            # To rounding, exp(s·x) is a polynomial of a degree below |x| + 18.
+            nodes, weights = gauss_rule(math.ceil((reach + 18 + degree) / 2))
+            rule = weights * legendre_at(nodes, degree).T
+            moments[:, near] = rule @ np.exp(np.outer(nodes, x[near]))
+            left &= ~near
     return moments
 
 
 @dataclass(frozen=True)
 class Transform:
-    """x ↦ exp(delay·x) if there is no `kernel`, and else the integral of its pieces with exp."""
+    """x ↦ exp(delay·x) if there is no `kernel`, and else the kernel's integral with exp."""
 
-    kernel: tuple[Pieces, ...] = ()
+    kernel: Pieces | None = None
     delay: float = 0.0
 
     @property
     def finest(self) -> float:
         """The shortest stretch of s next to 0, which decides how far left exp still counts."""
-        return self.kernel[0].length if self.kernel else self.delay or 1.0
+        return float(self.kernel.lengths[0]) if self.kernel else self.delay or 1.0
 
     @property
-    def pieces(self) -> int:
-        """The number of pieces, by which the work goes."""
-        return sum(part.count for part in self.kernel)
+    def is_damped(self) -> bool:
+        """Whether it falls like exp on the left."""
+        return bool(self.kernel.degrees[0] < 0 if self.kernel else self.delay > 0)
 
     def conjugate(self) -> "Transform":
         """Return the transform of the conjugate kernel."""
-        kernel = (Pieces.of(part.start, part.stop, part.table.conj()) for part in self.kernel)
-        return Transform(tuple(kernel), self.delay)
+        if not self.kernel:
+            return self
+        return Transform(replace(self.kernel, table=self.kernel.table.conj()))
 
     def bound(self, right: float) -> float:
         """Return a bound on the modulus where Re x ≤ right."""
         if not self.kernel:
             return math.exp(self.delay * right)
-        size = max(np.abs(part.table).sum(axis=1).max() for part in self.kernel)
+        size = self.kernel.lengths @ np.abs(self.kernel.table).sum(axis=1)
         return float(size * math.exp(max(right, 0)))
 
     def damped(self, x: Array) -> Array:
@@ -151,22 +191,20 @@ class Transform:
         if not self.kernel:
             return np.asarray(np.exp((self.delay - right) * x))
         values = np.zeros(x.shape, complex)
-        for part in self.kernel:
-            values[~right] += part.integral(x[~right])
-            if right.any():
-                values[right] += part.mirrored().integral(-x[right])
+        values[~right] = self.kernel.integral(x[~right])
+        if right.any():
+            values[right] = self.kernel.mirrored.integral(-x[right])
         return values
 
     def asymptote(self) -> Array:
         """Return the polynomial in 1/x, lowest first, that is left where exp has decayed."""
         if not self.kernel:
             return np.array([float(self.delay == 0)])
-        first = self.kernel[0]
-        count = first.degree + 1
-        slopes = _slopes_at_zero()[:count, :count] @ first.table[0]
-        return np.append(0, -slopes / (-first.length) ** np.arange(count))
+        count = max(self.kernel.degrees[0], 0) + 1
+        slopes = _slopes_at_zero()[:count, :count] @ self.kernel.table[0, :count]
+        return np.append(0, -slopes / (-self.finest) ** np.arange(count))
 
 
 ONE = Transform()
 EXP = Transform(delay=1.0)
-PHI_1 = Transform((Pieces.of(0.0, 1.0, np.ones((1, 1))),))
+PHI_1 = Transform(Pieces(np.zeros(1), np.ones(1), np.ones((1, 1))))

@@ -37,6 +37,11 @@ _DISPLACED = {"matrix.file": ("operator", "n"), "matrix.operator": ("file", "var
 _EXAMPLE = "such as matrix: {operator: A1, n: 1024} or matrix: {file: heat.mtx}"
 
 
+def _any_number(value: Any) -> tuple[Any, ...]:
+    """One value, or a list, which may be empty."""
+    return () if value in ([], ()) else values.some(value)
+
+
 class _Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
@@ -136,6 +141,7 @@ class Problem(_Section):
     uT: _Path | None = None  # noqa: N815 (u at the time T)
     p: _Path | None = None
     profile: _Path | None = None
+    breaks: Annotated[tuple[_Time, ...], BeforeValidator(_any_number)] | None = None
     noise: (
         Annotated[float, values.real("the data's relative error, above 0 and below 1", 0, 1)] | None
     ) = None
@@ -161,6 +167,11 @@ class Problem(_Section):
                 raise InputError(
                     f"problem.{key} is {state}, but {self.kind} takes {' and '.join(needed)}"
                 )
+        if self.breaks and self.kind not in WITH_PROFILE:
+            raise InputError(
+                f"problem.breaks is set, but {self.kind} has no profile; only "
+                f"{' and '.join(WITH_PROFILE)} take breaks"
+            )
         return self
 
 
@@ -322,5 +333,5 @@ def _explain(fault: Any, path: str) -> str:
     if isinstance(cause, InputError):
         return str(cause)
     if fault["loc"] and isinstance(fault["loc"][-1], int):
-        key = f"{'an entry' if key == 'times' else 'a side'} of {key}"
+        key = f"{'an entry' if key in ('times', 'problem.breaks') else 'a side'} of {key}"
     return f"{key} {cause}" if cause else f"{key or path}: {fault['msg']}"

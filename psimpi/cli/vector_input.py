@@ -56,9 +56,9 @@ def describe_vectors(config: Config, n: int) -> VectorInput:
     else:
         name = config.problem.kind
         paths = {f"problem.{key}": getattr(config.problem, key) for key in config.problem.inputs}
-        T, path = config.problem.T, config.problem.profile
-        profile = None if path is None else _profile(path, T, config.decimal_mark)
-        wanted = Problem(name, T, config.tol, config.problem.noise, config.times, profile)
+        T, path, breaks = config.problem.T, config.problem.profile, config.problem.breaks or ()
+        profile = None if path is None else _profile(path, T, breaks, config.decimal_mark)
+        wanted = Problem(name, T, config.tol, config.problem.noise, config.times, profile, breaks)
     sources = {
         f"{key} ({path})": open_vectors(str(path), _hints(config, n, key.removeprefix("problem.")))
         for key, path in paths.items()
@@ -98,7 +98,7 @@ def _require_same_file(path: str, expected: int) -> None:
     )
 
 
-def _profile(path: str, T: float, decimal: str | None) -> Profile:
+def _profile(path: str, T: float, breaks: tuple[float, ...], decimal: str | None) -> Profile:
     name, source = f"problem.profile ({path})", open_matrix(path, decimal=decimal)
     if 2 not in source.shape or source.ndim == 1:
         rows, cols = source.shape
@@ -109,7 +109,7 @@ def _profile(path: str, T: float, decimal: str | None) -> Profile:
     times, samples = table.T if table.shape[1] == 2 else table
     if not np.isfinite(table).all() or times.imag.any():
         raise InputError(f"{name} must hold real times and finite values")
-    return Profile.of_samples(times.real, samples, T, name)
+    return Profile.of_samples(times.real, samples, T, name, breaks)
 
 
 def _shape(label: str, source: Source, n: int) -> tuple[int, ...]:

@@ -1,28 +1,34 @@
 """A problem's answer for exact data."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from psimpi.action.columns import TINY
 from psimpi.action.ratios import Ratio
 from psimpi.action.request import Request
-from psimpi.array_types import UNIT_ROUNDOFF, Array
+from psimpi.action.transforms import PHI_1
+from psimpi.array_types import Array
 from psimpi.dense.task import Watcher
-from psimpi.errors import NumericalError, SingularError
+from psimpi.errors import NumericalError, OverflowsError, SingularError
 from psimpi.inverse import gains, shifted
-from psimpi.inverse.answers import amplified, column_norms, joined, with_error
+from psimpi.inverse.answers import amplified, joined, largest_norms, with_error
 from psimpi.inverse.problem import Problem
 from psimpi.operators.operator import Operator
 from psimpi.planning import vectors
 from psimpi.planning.route import Answer
 
+_TIGHTEST = 1e-14  # tolerance that a route can meet
+_INEXACT_PROFILE = (
+    "the result is that sensitive to the rounding or noise in the profile's values, and in the "
+    "times of any jumps that `breaks` does not list"
+)
+
 
 def requests_of(problem: Problem) -> list[tuple[list[int], Request]]:
     """Return the requests, each with the places of its outputs. The last is the largest."""
-    rows = [problem.row(share) for share in problem.shares]
+    rows = [problem.row(time) for time in problem.moments]
     kinds = (
         [i for i, row in enumerate(rows) if isinstance(row[0], Ratio) == kind] for kind in (0, 1)
     )
@@ -39,24 +45,40 @@ def solve_exactly(
     measure: bool,
 ) -> Answer[Array]:
     """Return the answer, with its amplification if that is to be `measure`d. Collective."""
-    norms: Array | None = None  # of the function on the measured data, for each output
-    least_error = 0.0
     if problem.kind == "periodic":
         return _periodic(operator, problem, inputs[0], watch, measure=measure)
-    if problem.profile is not None:
-        gain, least_error = gains.source_gain(operator, problem, problem.profile)
-        norms = np.array([gain])
+    gain = problem.profile and gains.source_gain(operator, problem, problem.profile)
     requests = [(places, request.on(inputs)) for places, request in requests_of(problem)]
-    answers = [(places, vectors.compute(operator, request, watch)) for places, request in requests]
+    try:
+        answers = [(places, vectors.compute(operator, r, watch)) for places, r in requests]
+    except NumericalError as failure:
+        if gain and gain.fades and not isinstance(failure, OverflowsError):
+            raise gains.faded() from None
+        raise
     negligible = len(answers) == 1 and vectors.is_negligible(
         operator, requests[0][1], answers[0][1]
     )
-    answer = joined(answers)
-    answer = with_error(answer, answer.outcome.error_estimate + least_error)
+    answer = joined(operator, answers)
+    answer = with_error(answer, answer.outcome.error_estimate + (gain.error if gain else 0))
     if measure and problem.shares:
-        norms = _norms(operator, problem, requests) if norms is None else norms
+        norms = np.array([gain.norm]) if gain else _norms(operator, problem, requests)
         answer = amplified(operator, answer, inputs[0], norms)
+    if gain and gain.fades:
+        return _warned(operator, answer, problem.tol, gains.FADING)
+    if gain and 2 * gain.error > answer.outcome.error_estimate:
+        return _warned(operator, answer, problem.tol, _INEXACT_PROFILE)
     return vectors.warned(operator, answer, problem.tol, negligible)
+
+
+def _warned(operator: Operator, answer: Answer[Array], tol: float, cause: str) -> Answer[Array]:
+    """Like `vectors.warned`, for an error whose cause is not the work with A."""
+    answer, error = vectors.warned(operator, answer, math.inf, False), answer.outcome.error_estimate
+    sentence = (
+        f"The relative error of the result may be as large as {error:.1e}, above the tolerance "
+        f"{tol:g}: {cause}."
+    )
+    warnings = answer.outcome.warnings + (sentence,) * (error > tol)
+    return replace(answer, outcome=replace(answer.outcome, warnings=warnings))
 
 
 def _norms(
@@ -74,9 +96,8 @@ def _norms(
 def _periodic(
     operator: Operator, problem: Problem, p: Array, watch: Watcher | None, *, measure: bool
 ) -> Answer[Array]:
-    """The state under the profile's mean, which is steady, plus the swing about it."""
+    """Solve for the steady state under the source p, and take the best formula from there."""
     assert problem.profile is not None
-    mean, (requests,) = problem.profile.size * problem.profile.mean, requests_of(problem)
     try:
         inverse = shifted.stationary(operator, problem.T)
     except SingularError:
@@ -87,22 +108,66 @@ def _periodic(
     gains.require_no_resonance(operator, problem)
     p = p.astype(np.result_type(p, operator.dtype), copy=False)
     solved = [inverse.solve(np.ascontiguousarray(b), problem.tol / 30) for b in p.T]
-    steady = np.array([x for x, _ in solved]).reshape(p.shape[::-1]).T[np.newaxis]
-    errors = np.array([error for _, error in solved]) * abs(mean)
-    errors = (errors + problem.profile.size * problem.profile.error) * column_norms(
-        operator, steady
-    )
-    for tol in (problem.tol / 4, UNIT_ROUNDOFF):  # the second, if the two terms cancel
-        swing = vectors.compute(operator, replace(requests[1], tol=max(tol, 1e-14)).on([p]), watch)
-        answer = replace(swing, value=swing.value + mean * steady)
-        total = errors + swing.outcome.error_estimate * column_norms(operator, swing.value)
-        error = operator.layout.largest(
-            total / np.maximum(column_norms(operator, answer.value), TINY)
-        )
-        if error <= problem.tol or swing.outcome.error_estimate > tol:
+    steady = np.array([x for x, _ in solved]).reshape(p.shape[::-1]).T
+    errors = np.array([error for _, error in solved])
+    best = None
+    for answer, of_profile in _periodic_states(operator, problem, p, steady, errors, watch):
+        if best is None or answer.outcome.error_estimate < best[0].outcome.error_estimate:
+            best = answer, of_profile
+        if answer.outcome.error_estimate <= max(problem.tol, 2 * of_profile):
             break
-    answer = with_error(answer, error)
+    assert best is not None
+    answer, of_profile = best
     if measure and problem.shares:
-        norms = _norms(operator, problem, [requests]) + abs(mean) * inverse.norm
+        norms = _norms(operator, problem, requests_of(problem))
+        norms += abs(problem.profile.size * problem.profile.mean) * inverse.norm
         answer = amplified(operator, answer, p, norms)
+    if 2 * of_profile > answer.outcome.error_estimate:
+        return _warned(operator, answer, problem.tol, _INEXACT_PROFILE)
     return vectors.warned(operator, answer, problem.tol, negligible=False)
+
+
+def _periodic_states(
+    operator: Operator,
+    problem: Problem,
+    p: Array,
+    steady: Array,
+    steady_errors: Array,
+    watch: Watcher | None,
+) -> Iterator[tuple[Answer[Array], float]]:
+    """Yield the states by one formula after another, each with the profile's part of its error.
+
+    The first is the steady state under g's mean, plus the swing about it, which keeps the digits
+    of slow modes. Its terms cancel in a state that has decayed since the source was last on. The
+    last applies one function to the steady state, and has no such terms.
+    """
+    assert problem.profile is not None
+    profile, T, ((_, swings),) = problem.profile, problem.T, requests_of(problem)
+    sizes = profile.size * largest_norms(operator, steady[np.newaxis])
+    inexact = sizes * gains.periodic_gain(operator, problem, profile.periodic_error)
+
+    def assessed(answer: Answer[Array], added: Array, gain: float) -> tuple[Answer[Array], float]:
+        errors = answer.outcome.error_estimate * largest_norms(operator, answer.value)
+        answer = replace(answer, value=answer.value + added)
+        norms = largest_norms(operator, answer.value)
+        error = operator.layout.largest((errors + gain * steady_errors * sizes + inexact) / norms)
+        return with_error(answer, error), operator.layout.largest(inexact / norms)
+
+    for tol in (max(problem.tol / 4, _TIGHTEST), _TIGHTEST):
+        swing = vectors.compute(operator, replace(swings, tol=tol).on([p]), watch)
+        yield assessed(swing, profile.size * profile.mean * steady, abs(profile.mean))
+        if swing.outcome.error_estimate > tol or tol == _TIGHTEST:
+            break
+    tops = map(profile.periodic_response, problem.moments)
+    request = problem.request(
+        *((Ratio(t=T, weight=profile.size, top=k, bottom=PHI_1),) for k in tops)
+    )
+    try:
+        direct = vectors.compute(
+            operator, replace(request, tol=problem.tol / 2).on([steady]), watch
+        )
+    except NumericalError:
+        return
+    yield assessed(
+        direct, 0 * steady, gains.periodic_gain(operator, problem, profile.periodic_response)
+    )

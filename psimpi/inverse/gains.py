@@ -1,15 +1,15 @@
 """How much a problem's function can magnify a vector, and whether the problem has one answer."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from psimpi.action.functions import LARGEST_EXPONENT, Function
 from psimpi.action.ratios import Ratio
-from psimpi.action.transforms import PHI_1
-from psimpi.array_types import Array
+from psimpi.action.transforms import PHI_1, Transform
+from psimpi.array_types import UNIT_ROUNDOFF, Array
 from psimpi.errors import NumericalError, PoleError, SingularError
 from psimpi.inverse import shifted
 from psimpi.inverse.problem import Problem
@@ -24,6 +24,21 @@ _AT_POLE = 1e12  # a gain this far above the stiffest mode's is rounding at a po
 _NO_TRACE = 300.0  # times the profile's error: a smaller response is not known to differ from 0
 _DIP = 1e-4  # of the response, below which the distance to the spectrum is measured
 _MOST_DIPS = 8
+_FADES = 1e-2  # of the strongest trace: a weaker one of the fast modes costs two digits or more
+_FADING_ADVICE = "take an earlier T, or give the data's noise, for a regularised source"
+FADING = (
+    "the profile is so small towards t = T that the fast modes leave little trace in u(T); "
+    + _FADING_ADVICE
+)
+
+
+@dataclass(frozen=True)
+class SourceGain:
+    """The norm of the map from u(T) to the source, and the relative error from the profile's."""
+
+    norm: float
+    error: float
+    fades: bool  # whether the fast modes leave much less trace than others
 
 
 def is_near_real_axis(operator: Operator, T: float) -> bool:
@@ -35,9 +50,9 @@ def is_near_real_axis(operator: Operator, T: float) -> bool:
     return operator.n > DENSE_UP_TO and box.height <= 1.05 * box.width
 
 
-def real_points(operator: Operator, T: float) -> Array:
+def real_points(operator: Operator, T: float, *, sharp: bool = False) -> Array:
     """Return ascending points that cover the real parts of T·A's spectrum. Collective."""
-    box = spectrum_of(operator).box([T])
+    box = spectrum_of(operator).box([T], sharp=sharp)
     left, right = T * box.left, T * box.right
     steps = np.append(0, np.geomspace(1e-3, max(right - left, 1), 300))
     return np.unique(np.clip(np.concatenate([right - steps, -steps, steps]), left, right))
@@ -78,38 +93,93 @@ def require_no_resonance(operator: Operator, problem: Problem) -> None:
         )
 
 
-def source_gain(operator: Operator, problem: Problem, profile: Profile) -> tuple[float, float]:
-    """Return the norm of the source's function, and the relative error that the profile's causes.
+def periodic_gain(
+    operator: Operator, problem: Problem, transform_at: Callable[[float], Transform]
+) -> float:
+    """Return about the largest norm of transform/φ₁ at the problem's times. Collective."""
+    x = real_points(operator, problem.T)
+    x = np.append(x[::16], x[-1])  # the quotient is a weighted mean of the kernel, so it is smooth
+    ratios = (Ratio(top=transform_at(time), bottom=PHI_1) for time in problem.moments)
+    return operator.grid.max(max((np.abs(f.at(x)).max() for f in ratios), default=0.0))
 
-    Raise NumericalError if a mode of the source leaves no trace in u(T). Collective.
-    """
-    T, spectrum = problem.T, spectrum_of(operator)
+
+def source_gain(operator: Operator, problem: Problem, profile: Profile) -> SourceGain:
+    """Measure it, or raise NumericalError if a mode leaves no trace in u(T). Collective."""
+    T, spectrum, grid = problem.T, spectrum_of(operator), operator.grid
     f, box = Ratio(t=T, bottom=profile.response), spectrum.box([T])
-    is_flat = spectrum.is_real or box.height <= 1.05 * box.width
-    x = _points_of_spectrum(operator, profile, T) if is_flat else None
-    if (x is None or not spectrum.is_real) and _is_at_pole(operator, problem, f):
-        raise NumericalError(_undetermined("an eigenvalue of A", profile))
-    if x is not None and is_near_real_axis(operator, T):
-        gain, worst = np.abs(f.at(x / T)).max(), 1 / _trace(profile, x).min()
-    else:
-        gain = _probed(operator, problem, [f])[0]
-        worst = gain / (1 + T * box.radius)
-        if not is_flat and operator.grid.max(worst * profile.doubt) > 1:
+    is_flat, is_real = (
+        spectrum.is_real or box.height <= 1.05 * box.width,
+        is_near_real_axis(operator, T),
+    )
+    points = real_points(operator, T)
+    if grid.max(_fades(profile, points)):  # then all depends on where the spectrum ends
+        points = real_points(operator, T, sharp=True)
+    fades = bool(grid.max(_fades(profile, points)))
+    trace_error = partial(_trace_error, profile, grid.max(_trace(profile, points).max()))
+    far = _far_end(points)
+    is_lost = fades and grid.max(all(_trace(profile, far) <= _NO_TRACE * trace_error(far)))
+    if is_lost and is_real:
+        raise faded()
+    x = None
+    if is_flat and not is_lost:
+        x = _points_of_spectrum(operator, profile, T, points, trace_error)
+    try:
+        is_at_pole = (x is None or not spectrum.is_real) and _is_at_pole(operator, problem, f)
+        if is_at_pole:
             raise NumericalError(_undetermined("an eigenvalue of A", profile))
-    return operator.grid.max(gain) / T / profile.size, operator.grid.max(worst) * profile.error
+        if x is not None and is_real:
+            gain, error = np.abs(f.at(x / T)).max(), (trace_error(x) / _trace(profile, x)).max()
+        else:
+            gain = _probed(operator, problem, [f])[0]
+            worst = gain / (1 + T * box.radius)
+            error = worst * trace_error(points).max()
+            if not is_flat and grid.max(worst * profile.uncertainty) > 1:
+                raise NumericalError(_undetermined("an eigenvalue of A", profile))
+    except NumericalError:
+        if is_lost:
+            raise faded() from None
+        raise
+    if fades and not grid.max(error) < 1:
+        raise faded()
+    return SourceGain(grid.max(gain) / T / profile.size, grid.max(error), fades)
+
+
+def faded() -> NumericalError:
+    """Return the error for a source whose fast modes have decayed by the time T."""
+    return NumericalError(
+        "the profile leaves the source undetermined: it is so small towards t = T that the fast "
+        f"modes leave no trace in u(T); {_FADING_ADVICE}"
+    )
 
 
 def _trace(profile: Profile, x: Array) -> Array:
-    """Return a mode's response to the profile, beside its response to a constant source."""
+    """Return a mode's response to the profile, relative to its response to a constant source."""
     return np.asarray(np.abs(Ratio(top=profile.response, bottom=PHI_1).at(x)))
 
 
-def _points_of_spectrum(operator: Operator, profile: Profile, T: float) -> Array | None:
-    """Return `real_points`, kept from the response's zeros as far as the eigenvalues are.
+def _trace_error(profile: Profile, strongest: float, x: Array) -> Array:
+    """Return the error of the trace: the profile's, and the rounding of the strongest trace."""
+    own = np.abs(Ratio(top=profile.response_error, bottom=PHI_1).at(x))
+    return np.asarray(own + 2 * UNIT_ROUNDOFF * strongest)
+
+
+def _far_end(x: Array) -> Array:
+    """Return a few points at the left end, since one alone might be a zero of the response."""
+    return np.asarray(x[0] * np.array([1, 0.97, 0.94]))
+
+
+def _fades(profile: Profile, x: Array) -> bool:
+    weakest, strongest = _trace(profile, _far_end(x)).max(), _trace(profile, x).max()
+    return bool(x[0] < -1 and weakest <= _FADES * strongest)
+
+
+def _points_of_spectrum(
+    operator: Operator, profile: Profile, T: float, x: Array, trace_error: Callable[[Array], Array]
+) -> Array | None:
+    """Return the points x, kept from the response's zeros as far as the eigenvalues are.
 
     Return None if that cannot be measured.
     """
-    x, least = real_points(operator, T), max(_NO_TRACE * profile.error, profile.doubt)
     for zero in operator.grid.decide(partial(_dips, profile, x)):
         is_origin, is_factored = abs(zero) < 1e-6, shifted.can_factor(operator, T)
         if not (is_origin or is_factored):
@@ -124,7 +194,8 @@ def _points_of_spectrum(operator: Operator, profile: Profile, T: float) -> Array
         except SingularError:
             distance = 0.0
         beside = np.array([zero - distance, zero + distance])
-        if operator.grid.max(_trace(profile, beside).max() <= least):
+        least = np.maximum(_NO_TRACE * trace_error(beside), profile.uncertainty)
+        if operator.grid.max(all(_trace(profile, beside) <= least)):
             raise NumericalError(
                 _undetermined(f"the eigenvalue {0 if is_origin else zero / T:.6g}", profile)
             )
@@ -134,12 +205,6 @@ def _points_of_spectrum(operator: Operator, profile: Profile, T: float) -> Array
 
 def _dips(profile: Profile, x: Array) -> list[float]:
     """Return the places among and next to the points x where the response nearly vanishes."""
-    far = x[0] * np.array([1, 0.9, 0.8])
-    if x[0] < -1 and _trace(profile, far).max() <= _NO_TRACE * profile.error:
-        raise NumericalError(
-            "the profile leaves the source undetermined: it is so small towards t = T that the "
-            "fast modes leave no trace in u(T); give the data's noise, for a regularised source"
-        )
     x = np.concatenate([[x[0] - 1e-3], x, [x[-1] + 1e-3]])
     traces = _trace(profile, x)
     is_dip = (traces[1:-1] <= traces[:-2]) & (traces[1:-1] < traces[2:])
@@ -150,7 +215,7 @@ def _dips(profile: Profile, x: Array) -> list[float]:
             zoom = np.linspace(zoom[max(best - 1, 0)], zoom[min(best + 1, len(zoom) - 1)], 33)
             best = int(np.argmin(_trace(profile, zoom)))
         zeros.append(float(zoom[best]))
-    depth = max(_DIP, profile.doubt)
+    depth = max(_DIP, profile.uncertainty)
     return [zero for zero in zeros if _trace(profile, np.array([zero]))[0] < depth]
 
 
@@ -171,7 +236,7 @@ def _is_at_pole(operator: Operator, problem: Problem, f: Function) -> bool:
 
 
 def _undetermined(which: str, profile: Profile) -> str:
-    cancel = "cancel, as far as its samples tell" if profile.doubt else "cancel"
+    cancel = "cancel, as far as its samples tell" if profile.uncertainty else "cancel"
     return (
         f"the profile leaves the source undetermined: for {which}, its effects on u(T) {cancel}; "
         "change T or the profile, or give the data's noise, for a regularised source"

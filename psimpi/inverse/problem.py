@@ -33,6 +33,7 @@ class Problem:
     noise: float | None = None
     times: tuple[float, ...] | None = None
     profile: Profile | None = field(default=None, compare=False)
+    breaks: tuple[float, ...] = ()  # of the profile
 
     def __post_init__(self) -> None:
         for t in self.times or ():
@@ -45,9 +46,14 @@ class Problem:
         return Task("psi", {"linear_source": 2, "initial_state": 0}.get(self.kind, 1))
 
     @property
+    def moments(self) -> list[float]:
+        """The time of each output."""
+        return [0.0] if self.times is None else [min(t, self.T) for t in self.times]
+
+    @property
     def shares(self) -> list[float]:
         """The time of each output, as a share of T."""
-        return [0.0] if self.times is None else [min(t / self.T, 1.0) for t in self.times]
+        return [t / self.T for t in self.moments]
 
     @property
     def forward(self) -> Function:
@@ -61,8 +67,8 @@ class Problem:
         """Return the request for these outputs."""
         return Request(self.task, self.tol, rows)
 
-    def row(self, share: float = 0.0) -> tuple[Function, ...]:
-        """Return the function on each input, for the exact answer at a share of T.
+    def row(self, time: float = 0.0) -> tuple[Function, ...]:
+        """Return the function on each input, for the exact answer at a time.
 
         exp and the inverse are one function: the inverse would multiply exp's error by ‖TA‖. A
         periodic state has one more term, which `Profile.swing` gives.
@@ -70,15 +76,15 @@ class Problem:
         T, ell, profile = self.T, self.task.ell, self.profile
         if self.kind == "from_average":
             return (
-                Ratio(t=T, top=Transform(delay=share), bottom=PHI_1)
-                if share
+                Ratio(t=T, top=Transform(delay=time / T), bottom=PHI_1)
+                if time
                 else Function("psi", 1, T),
             )
         if profile is None:
             weight = 1 / T if ell == 1 else 1 / T / T
             return Function("psi", ell, T, weight), Function("psi_exp", ell, T, -weight)
         if self.kind == "periodic":
-            return (Ratio(t=T, weight=T * profile.size, top=profile.swing(share), bottom=PHI_1),)
+            return (Ratio(t=T, weight=T * profile.size, top=profile.swing(time), bottom=PHI_1),)
         weight, bottom = 1 / T / profile.size, profile.response
         return Ratio(t=T, weight=weight, bottom=bottom), Ratio(
             t=T, weight=-weight, top=EXP, bottom=bottom

@@ -14,7 +14,7 @@ from psimpi.operators.operator import Operator
 from psimpi.planning import vectors
 from psimpi.planning.route import Answer, Cost, Stability
 
-_COARSE = 1e-4  # a larger doubt about a sampled profile is worth a warning
+_COARSE = 1e-4  # a larger uncertainty about a sampled profile is worth a warning
 
 
 def solve(
@@ -55,18 +55,24 @@ def forecast(operator: Operator, problem: Problem, columns: int) -> tuple[str, C
 
 
 def _profile_warnings(problem: Problem) -> tuple[str, ...]:
-    doubt = problem.profile.doubt if problem.profile else 0.0
-    if doubt <= max(_COARSE, problem.tol, problem.noise or 0):
+    if not (profile := problem.profile):
         return ()
+    if profile.uncertainty <= max(_COARSE, problem.tol, problem.noise or 0):
+        return profile.warnings
     sentence = (
-        f"The profile's samples leave g uncertain by about {doubt:.0e} of its size, and the error "
-        "estimate does not count that; give more samples, or more digits."
+        f"The profile's samples leave g uncertain by about {profile.uncertainty:.0e} of its size, "
+        "and the error estimate does not count that; give more samples or more digits, and mark "
+        "any jump or kink."
     )
-    return (sentence,)
+    return (*profile.warnings, sentence)
 
 
 def _require_usable_profile(operator: Operator, problem: Problem) -> None:
     if problem.profile and problem.profile.is_complex and operator.dtype.kind != "c":
         raise InputError("the profile is complex, so A must be too; pass A.astype(complex)")
-    if problem.kind == "source" and problem.profile and problem.profile.size == 0:
-        raise NumericalError("the profile is 0 at all times, which leaves the source undetermined")
+    if problem.profile and problem.profile.size == 0:
+        cause = "the profile is 0 at every time at which it was sampled"
+        advice = "if it has a short pulse, list the pulse's start and end in `breaks`"
+        if problem.kind == "source":
+            raise NumericalError(f"{cause}, which leaves the source undetermined; {advice}")
+        raise InputError(f"{cause}, so there is no source; {advice}")

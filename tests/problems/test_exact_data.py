@@ -133,7 +133,6 @@ def test_shapes_follow_the_data_and_the_times():
     assert problems.periodic(a, columns, 1, math.cos, times=[0, 1]).shape == (2, 2, 3)
     assert problems.periodic(a, columns, 1, math.cos, times=[]).shape == (0, 2, 3)
     assert problems.from_average(a, columns, 1, times=[]).shape == (0, 2, 3)
-    assert not problems.periodic(a, columns, 1, lambda _: 0).any()
 
 
 def test_a_complex_profile():

@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.linalg import expm
 
 from launching import run_program
+from piecewise_models import Schedule, Term
 from problem_models import (
     CONSTANT,
     Tikhonov,
@@ -196,7 +197,51 @@ def test_a_coarse_profile_is_warned_of(program):
     assert "samples leave g uncertain" in program("matrix={file: a.npy}", PERIODIC).err
 
 
+def write_rows(times, values):
+    np.savetxt("g.csv", np.column_stack([times, values]), "%.17g", ",")
+
+
+EVEN = np.linspace(0, 2, 201)
+HEATER = Schedule([Term(0, 1.3)])
+WAVE_THEN_RAMP = [Term(0, 1.3, 2, 0, 1j), Term(1.3, 3, 1, 1)]
+# Each is the profile on [0, 2], the file's times and values, and the breaks.
+TABLES = {
+    "a time twice": (HEATER, [0, 1.3, 1.3, 2], [1, 1, 0, 0], []),
+    "jumps at both ends": (HEATER, [0, 0, 1.3, 1.3, 2, 2, 3], [0, 1, 1, 0, 0, 1, 1], [2.5]),
+    "a short pulse": (
+        Schedule([Term(1, 1 + 2**-20, 1e6)]),
+        np.repeat([0, 1, 1 + 2**-20, 2], 2)[1:-1],
+        [0, 0, 1e6, 1e6, 0, 0],
+        [],
+    ),
+    "a kink": (Schedule([Term(0.5, 3, 2, 1)]), [0, 0.5, 2], [0, 0, 3], [0.5]),
+    "a jump before a sample": (Schedule(WAVE_THEN_RAMP), EVEN, None, [1.3]),
+    "a jump after a sample": (Schedule(WAVE_THEN_RAMP, holds_at_stop=True), EVEN, None, [1.3]),
+    "a jump between samples": (Schedule(WAVE_THEN_RAMP), np.linspace(0, 2, 300), None, [1.3]),
+}
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("name", TABLES)
+def test_a_profile_in_pieces(name, program):
+    g, times, values, breaks = TABLES[name]
+    rates = np.array([-0.5, -4])
+
+    def write():
+        write_rows(times, values or [g(max(round(t, 14), 1e-300)) for t in times])
+        np.save("a.npy", np.diag(rates))
+        np.save("u0.npy", [0.0, 0])
+        np.save("data.npy", g.response(rates, 2) * [3, 5])
+
+    on_one_rank(write)
+    run = program("matrix={file: a.npy}", SOURCE, f"problem.breaks={breaks}", T=2)
+    assert (run.result, run.err) == (pytest.approx([3, 5], rel=1e-9), "")
+
+
 def write_faults():
+    np.savetxt("thrice.csv", [[0, 1], [T / 2, 1], [T / 2, 2], [T / 2, 3], [T, 3]], delimiter=",")
+    np.savetxt("unsorted.csv", [[0, 1], [T, 1], [T / 2, 2]], delimiter=",")
+    write_profile("zero.csv", lambda t: 0 * t)
     rates = -1.0 - np.arange(N - 2)
     for name, corner in (("steady", [[0, 0], [0, -1.0]]), ("wave", [[0, 1], [-1, 0]])):
         blocks = [sparse.diags_array(rates), math.tau / T * np.array(corner)]
@@ -234,7 +279,22 @@ REFUSALS = {
     "noise 1": ([HEAT, AVERAGE, "problem.noise=1"], 2, "problem.noise is 1.*above 0 and below 1"),
     "no noise": ([HEAT, INITIAL], 2, "problem.noise is missing"),
     "periodic noise": ([HEAT, PERIODIC, "problem.noise=0.1"], 2, "problem.noise is set"),
-    "rough": ([HEAT, SOURCE, "problem.profile=jump.csv"], 2, r"jump.csv\) is too rough near t"),
+    "rough": (
+        [HEAT, SOURCE, "problem.profile=jump.csv"],
+        2,
+        r"jump.csv\) is too rough near t.*twice",
+    ),
+    "thrice": ([HEAT, SOURCE, "problem.profile=thrice.csv"], 2, "0.005 three times"),
+    "unsorted": ([HEAT, SOURCE, "problem.profile=unsorted.csv"], 2, "0.005 after 0.01"),
+    "all zero": ([HEAT, PERIODIC, "problem.profile=zero.csv"], 2, "0 at every time"),
+    "late break": ([HEAT, SOURCE, "problem.breaks=[1]"], 2, "problem.breaks holds 1, but"),
+    "break in words": ([HEAT, SOURCE, "problem.breaks=[on]"], 2, "entry of problem.breaks is on"),
+    "breaks, no profile": ([HEAT, AVERAGE, "problem.breaks=0"], 2, "from_average has no profile"),
+    "breaks too close": (
+        [HEAT, SOURCE, "problem.breaks=[0.005001, 0.005002]"],
+        2,
+        "fewer than two samples",
+    ),
     "short": ([HEAT, SOURCE, "problem.profile=short.csv"], 2, r"short.csv.*not cover \[0, T\]"),
     "wide": ([HEAT, SOURCE, "problem.profile=wide.csv"], 2, "needs the two columns"),
     "no profile": ([HEAT, SOURCE, "problem.profile="], 2, "problem.profile is missing"),

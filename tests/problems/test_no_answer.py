@@ -70,9 +70,9 @@ def test_other_undetermined_sources(a, g):
 @pytest.mark.parametrize(
     ("g", "words"),
     [
-        (lambda t: t > 0.5, "too rough near t = 0.5"),
-        (lambda t: abs(t - 0.3), "too rough near t = 0.3"),
-        (math.sqrt, "too rough"),
+        (lambda t: 1 / (t * t - 0.5), "too rough near t = 0.707"),
+        (lambda t: hash(t) % 1000, "too rough.*like noise"),
+        (lambda _: 0, "0 at every time.*`breaks`"),
         (lambda t: math.sqrt(0.9 - t), "must cover"),
         (lambda t: math.nan if t > 0.9 else 1, "finite number"),
         (lambda t: [t, t], "one finite number"),

@@ -247,7 +247,7 @@ REFUSALS = {
     ),
     "rough": (
         INSULATED,
-        lambda a, b: problems.source(a, b, b, 1, lambda t: t > 0.5),
+        lambda a, b: problems.source(a, b, b, 1, lambda t: 1 / (t * t - 0.5)),
         (INPUT, "too rough"),
     ),
     "short on one rank": (
