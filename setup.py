@@ -1,24 +1,32 @@
 """The one thing that setup.cfg cannot declare: the C kernels."""
 
+import platform
+
 from setuptools import Extension, setup
 
-setup(
-    ext_modules=[
-        # Plain C that ctypes loads. Optional, so that an install without a compiler succeeds.
-        Extension(
-            "psimpi.backends._kernels",
-            [
-                "psimpi/backends/_kernels.c",
-                "psimpi/backends/_passes.c",
-                "psimpi/backends/_recurrence.c",
-                "psimpi/backends/_resolvents.c",
-                "psimpi/backends/_small.c",
-            ],
-            depends=["psimpi/backends/_pairs.h", "psimpi/backends/_vectors.h"],
-            extra_compile_args=["-O3", "-pthread"],
-            extra_link_args=["-pthread"],
-            libraries=["m"],
-            optional=True,
-        )
-    ]
-)
+SOURCES = [
+    f"psimpi/backends/_{name}.c"
+    for name in ("kernels", "passes", "recurrence", "resolvents", "small")
+]
+# These follow the user's CFLAGS, and so override them. With -ffast-math a compiler deletes the
+# compensated sums, and the linker adds code that flushes subnormal numbers in the whole process.
+FLAGS = ["-O3", "-fno-fast-math", "-fno-unsafe-math-optimizations", "-pthread"]
+
+
+def kernels(name: str, sources: list[str], *flags: str) -> Extension:
+    """Return plain C that ctypes loads. It is optional: an install needs no compiler."""
+    return Extension(
+        f"psimpi.backends.{name}",
+        sources,
+        depends=[*SOURCES, "psimpi/backends/_pairs.h", "psimpi/backends/_vectors.h"],
+        extra_compile_args=[*FLAGS, *flags],
+        extra_link_args=FLAGS,
+        libraries=["m"],
+        optional=True,
+    )
+
+
+modules = [kernels("_kernels", SOURCES)]
+if platform.machine() == "x86_64":
+    modules.append(kernels("_avx2", ["psimpi/backends/_avx2.c"], "-mavx2", "-mfma"))
+setup(ext_modules=modules)

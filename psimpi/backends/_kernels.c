@@ -10,13 +10,23 @@
 
 int psimpi_lanes(void) { return LANES; }
 
+/* Whether this processor can run the library that _avx2.c makes. */
+int psimpi_runs_avx2(void)
+{
+#if defined(__x86_64__)
+    __builtin_cpu_init();
+    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#else
+    return 0;
+#endif
+}
+
 /* Run Clenshaw's rule, x_k = C x_{k+1} - delta x_{k+2} + coefficient[k] e, for k from degree down to
  * 0, with twice delta in the last step. For delta = 0 that is Horner's rule.
  *
  * Lane j of e is the unit vector units[j]. x and y hold n rows of LANES zeros on entry. Only
  * the rows within reach of the units are touched. The result is left in x.
  */
-FOR_EACH_PROCESSOR
 void psimpi_horner(int32_t n, const int32_t *starts, const int32_t *columns, const double *values,
                    int32_t bandwidth, int32_t degree, const double *coefficients,
                    const double *delta, const int32_t *units, double *x, double *y)

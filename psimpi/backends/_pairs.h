@@ -41,7 +41,6 @@ INLINE pair quotient(pair x, pair y)
 }
 
 /* y ← y + c·x for `count` entries, whose lows lie `size` further on. */
-FOR_EACH_PROCESSOR
 static void add(size_t count, size_t size, double *restrict y, pair c, const double *restrict x)
 {
     double *restrict y_low = y + size;
@@ -70,7 +69,6 @@ INLINE void span(shape s, const double *rows, int *first, int *end)
 }
 
 /* The highs of ROWS rows of c ← a·b, from the highs alone. */
-FOR_EACH_PROCESSOR
 static void multiply_highs(shape s, int i, double *c, const double *a, const double *b)
 {
     int first, end;
@@ -120,7 +118,6 @@ INLINE void tile(shape s, double *c, const double *a, const double *b, int first
 }
 
 /* ROWS rows of c ← a·b, each entry with an error of about 2⁻¹⁰⁰·Σ|a|·|b|. `moduli` has |a| and |b|. */
-FOR_EACH_PROCESSOR
 static void multiply_pairs(shape s, int i, double *c, const double *a, const double *b,
                            const double *moduli)
 {
@@ -150,7 +147,6 @@ static void swap_rows(shape s, double *a, int i, int k)
 }
 
 /* x ← a⁻¹ by elimination with row pivoting, which destroys a. A zero pivot leaves NaNs. */
-FOR_EACH_PROCESSOR
 static void invert(shape s, double *x, double *a)
 {
     const int n = s.n, w = s.stride;

@@ -7,7 +7,6 @@
 /* Set the first lengths[i] entries of row i of `out` to the sum of weights[t] * parts[t].
  * `out` may be one of the parts.
  */
-FOR_EACH_PROCESSOR
 void psimpi_combine(int32_t rows, int32_t width, const int64_t *lengths, int32_t count,
                     const double *weights, const double *const *parts, double *out)
 {
@@ -35,7 +34,6 @@ void psimpi_combine(int32_t rows, int32_t width, const int64_t *lengths, int32_t
 }
 
 /* Add the moduli of the entries to `sums`: one sum for each row if `by_rows`, else each column. */
-FOR_EACH_PROCESSOR
 void psimpi_abs_sums(int32_t rows, int32_t width, const double *restrict a, int32_t by_rows,
                      double *restrict sums)
 {
@@ -58,7 +56,6 @@ void psimpi_abs_sums(int32_t rows, int32_t width, const double *restrict a, int3
 }
 
 /* Multiply a by both rows of `pair`, reading it once. Row i of `out` gets the two products. */
-FOR_EACH_PROCESSOR
 void psimpi_times_pair(int32_t rows, int32_t width, const double *a, const double *pair, double *out)
 {
     const double *x = pair, *y = pair + width;

@@ -1,4 +1,4 @@
-/* The Chebyshev recurrence on a sparse matrix, and an accurate sparse product. See recurrence.py.
+/* The Chebyshev recurrence of recurrence.py, and the accurate sparse product of compensated.py.
  *
  * A step in SciPy and NumPy passes over memory six times. Here the product, the recurrence, the sum
  * of the series and the norm share one pass. A matrix from a grid is also repacked by diagonals, in
@@ -112,7 +112,6 @@ typedef struct {
  * Every third step adds the three vectors that it has at hand to the sum. This does one of `parts`
  * equal shares of the rows, and returns its share of the squared norm.
  */
-FOR_EACH_PROCESSOR
 static double step(const matrix *a, const recurrence *r, int64_t k, int part, int parts)
 {
     const double *padded = r->ring + k % r->slots * r->stride, *current = padded + a->first_column;
@@ -225,7 +224,6 @@ void psimpi_steps(const matrix *a, const recurrence *r, int32_t first, int32_t l
 }
 
 /* y = A x, summed in twice the precision and then rounded (Ogita, Rump and Oishi's Dot2). */
-FOR_EACH_PROCESSOR
 void psimpi_accurate_product(int32_t rows, const int32_t *starts, const int32_t *columns,
                              const double *values, const double *x, double *y)
 {

@@ -18,7 +18,6 @@ typedef struct {
  * columns and U by rows, both without their diagonals; complex numbers are pairs of doubles. Each
  * sum has n rows of `width` entries, a multiple of LANES. x and reached are scratch space for n.
  */
-FOR_EACH_PROCESSOR
 void psimpi_resolvent(int32_t n, const int32_t *row_place, const int32_t *column_place,
                       const int32_t *l_starts, const int32_t *l_rows, const double *l,
                       const int32_t *u_starts, const int32_t *u_columns, const double *u,

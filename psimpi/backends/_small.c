@@ -8,7 +8,7 @@
 #define POWERS 6 /* stored for Paterson and Stockmeyer's scheme: the root of the usual degree */
 #define SPARES 3 /* two for results, and the scratch of a product */
 #define MOST_ORDER 32
-#define MOST_THREADS 8
+#define MOST_HELPERS 8
 #define REACH 2.0           /* of the series, whose terms then cancel by at most e⁴ */
 #define MOST_EXCESS 8.0     /* of ‖B‖ over that, which bounds the cancellation for a non-normal B */
 #define MOST_DEGREE 42      /* enough for that reach and excess */
@@ -29,8 +29,6 @@ int psimpi_has_fma(void)
 {
 #if defined(__FP_FAST_FMA) || defined(__FMA__) || defined(__aarch64__)
     return 1;
-#elif defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
-    return __builtin_cpu_supports("fma") && __builtin_cpu_supports("avx2");
 #else
     return 0;
 #endif
@@ -86,9 +84,9 @@ static void multiply(chain *c, double *result, const double *a, const double *b)
     double *moduli = c->precise ? c->spares[2] : NULL;
     for (size_t i = 0; moduli && i < size; i++) moduli[i] = fabs(a[i]), moduli[size + i] = fabs(b[i]);
     product p = {c->s, result, a, b, moduli, 0};
-    pthread_t helpers[MOST_THREADS];
+    pthread_t helpers[MOST_HELPERS];
     int started = 0;
-    while (started + 1 < c->threads && started < MOST_THREADS &&
+    while (started + 1 < c->threads && started < MOST_HELPERS &&
            pthread_create(helpers + started, NULL, take_rows, &p) == 0)
         started++;
     take_rows(&p);
@@ -251,7 +249,6 @@ int psimpi_small_chain(int n, const double *a, int most_scaling, int count, cons
 }
 
 /* ‖a⁻¹‖∞ by Gauss–Jordan elimination in double precision. A zero pivot leaves no finite number. */
-FOR_EACH_PROCESSOR
 void psimpi_small_inverse_norm(int n, const double *a, double *result)
 {
     double *x = malloc((size_t)n * n * sizeof(double));

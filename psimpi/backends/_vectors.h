@@ -1,18 +1,15 @@
-/* Vector types for the kernels, and a copy of each kernel for AVX2 that is chosen at run time. */
+/* Vector types for the kernels. */
+#pragma once
 #include <stdint.h>
+
+#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__)
+#error "compensated sums need IEEE arithmetic; compile without -ffast-math"
+#endif
 
 #define LANES 8
 #define HALF (LANES / 2) /* the doubles in one `lanes` */
 
 typedef double lanes __attribute__((vector_size(HALF * sizeof(double)), aligned(8), may_alias));
-
-#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 12
-#define FOR_EACH_PROCESSOR __attribute__((target_clones("arch=x86-64-v3", "default")))
-#elif defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
-#define FOR_EACH_PROCESSOR __attribute__((target_clones("fma", "default")))
-#else
-#define FOR_EACH_PROCESSOR
-#endif
 
 /* A column that decays passes through subnormal numbers, which are slow, and which we do not need. */
 #if defined(__x86_64__)

@@ -11,8 +11,13 @@ import numpy as np
 
 @cache
 def library() -> ctypes.CDLL | None:
-    """Return the compiled kernels, or None where the install had no C compiler."""
-    spec = find_spec("psimpi.backends._kernels")
+    """Return the quickest kernels that this processor runs, or None if none were compiled."""
+    plain = _loaded("_kernels")
+    return (_loaded("_avx2") or plain) if plain and plain.psimpi_runs_avx2() else plain
+
+
+def _loaded(name: str) -> ctypes.CDLL | None:
+    spec = find_spec(f"psimpi.backends.{name}")
     return ctypes.CDLL(spec.origin) if spec and spec.origin else None
 
 

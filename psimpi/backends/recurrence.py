@@ -1,4 +1,4 @@
-"""The Python side of _recurrence.c: a fused Chebyshev step, and an accurate sparse product."""
+"""The Python side of _recurrence.c: a fused Chebyshev step."""
 
 import ctypes
 from ctypes import c_double, c_int64, c_void_p
@@ -42,7 +42,8 @@ def is_compiled_for(a: Sparse) -> bool:
     return kernels.library() is not None and a.dtype == float and max(a.nnz, *a.shape) < 2**31 - 9
 
 
-def _csr_arrays(a: Sparse) -> list[Array]:
+def csr_arrays(a: Sparse) -> list[Array]:
+    """Return the starts, the columns and the values, as the kernels take them."""
     indices = (np.ascontiguousarray(k, np.int32) for k in (a.indptr, a.indices))
     return [*indices, np.ascontiguousarray(a.data)]
 
@@ -52,7 +53,7 @@ class PackedMatrix:
 
     def __init__(self, a: Sparse, first_column: int) -> None:
         rows = a.shape[0]
-        self._arrays = _csr_arrays(a)
+        self._arrays = csr_arrays(a)
         self._fields = _Matrix(rows, first_column, *(x.ctypes.data for x in self._arrays))
         room = int(_MOST_PADDING * a.nnz / LANES)
         spans, diagonal = np.empty(2 * (rows // LANES), np.int32), np.empty(rows // LANES * LANES)
@@ -86,16 +87,3 @@ def aligned_rows(count: int, length: int, lead: int = 0) -> Array:
     room = np.zeros(count * stride + 3 * LANES)
     start = LANES + -(room.ctypes.data // room.itemsize + lead) % LANES
     return room[start : start + count * stride].reshape(count, stride)[:, :length]
-
-
-def accurate_product(a: Sparse, x: Array) -> Array:
-    """Return A·x for one vector, with errors far below the rounding of its terms."""
-    if a.dtype.kind == "c":
-        return np.asarray(a.astype(np.clongdouble) @ x.astype(np.clongdouble), complex)
-    if x.dtype.kind == "c":
-        return accurate_product(a, x.real) + 1j * accurate_product(a, x.imag)
-    if not is_compiled_for(a):
-        return np.asarray(a.astype(np.longdouble) @ x.astype(np.longdouble), float)
-    y = np.empty(a.shape[0])
-    kernels.call("accurate_product", len(y), *_csr_arrays(a), np.ascontiguousarray(x), y)
-    return y

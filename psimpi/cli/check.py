@@ -6,9 +6,12 @@ import mpi4py
 import numpy as np
 import scipy
 from mpi4py import MPI
+from scipy import sparse
 
-from psimpi import __version__, psi
+from psimpi import __version__, phi, psi
 from psimpi.backends import blas, kernels
+from psimpi.backends.compensated import accurate_product
+from psimpi.backends.mpi import together
 from psimpi.backends.petsc import start_petsc, start_slepc
 from psimpi.cli.console import Console
 from psimpi.distributed.grid import Grid
@@ -42,6 +45,8 @@ def check(world: MPI.Intracomm, warnings: tuple[str, ...]) -> None:
         console.say(f"{name + ':':11}{text}")
     for warning in warnings:
         console.warn(warning)
+    with together(world):
+        _check_compensated_arithmetic()
     error = _self_test(world)
     if not error <= _TOLERANCE:
         raise NumericalError(
@@ -49,6 +54,29 @@ def check(world: MPI.Intracomm, warnings: tuple[str, ...]) -> None:
             "try NumPy's and SciPy's own wheels"
         )
     console.say(f"self-test: passed, with an error of {error:.1e}")
+
+
+def _check_compensated_arithmetic() -> None:
+    """Raise NumericalError unless results that need twice the precision are exact."""
+    e, tiny = 2.0**-30, np.array([2.0**-1022])
+    if not (tiny / 2).view(np.uint64).all():
+        raise NumericalError(
+            "this process flushes subnormal numbers to 0, as it does once a library that was "
+            "linked with -ffast-math is loaded; rebuild that library without the flag"
+        )
+    # Double precision loses the e² of the first product, and the 1 beside 2⁶⁰.
+    row = sparse.csr_array([[1 + e, -1, 0, 0, 0], [0, 0, 2.0**60, 1, -(2.0**60)]])
+    x = np.array([1 - e, 1, 1, 1, 1])
+    passed = all(
+        np.array_equal(accurate_product(c * row, x), [-c * e * e, c]) for c in (1.0, 1 + 1j)
+    )
+    # The eigenvalues are 0 and −3·2²⁴, and each of the doublings costs a bit.
+    limit = phi(2.0**24 * np.array([[-1, 2], [1, -2]]), 0)
+    if not (passed and np.abs(limit - np.array([[2, 2], [1, 1]]) / 3).max() <= _TOLERANCE):
+        raise NumericalError(
+            "the self-test of compensated arithmetic failed, so the compiler has reordered sums in "
+            "the C kernels; install again without -ffast-math, -Ofast or the like in CFLAGS"
+        )
 
 
 def _self_test(world: MPI.Intracomm) -> float:

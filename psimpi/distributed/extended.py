@@ -11,15 +11,15 @@ from fractions import Fraction
 import numpy as np
 
 from psimpi.array_types import Array
-from psimpi.distributed.algebra import Algebra, Scalar
+from psimpi.backends.compensated import product_error, two_sum
+from psimpi.distributed.algebra import Scalar
 from psimpi.distributed.entries import rescaled
 from psimpi.distributed.matrix import DistMatrix
-
-_HIGH_BITS = np.uint64(0xFFFF_FFFF_F800_0000)  # the sign, the exponent and 26 bits
+from psimpi.distributed.precise import Exact, Precise
 
 
 @dataclass(frozen=True)
-class Extended(Algebra):
+class Extended(Precise):
     """The square matrix high + low, where low is high's rounding error. Scalars must be real."""
 
     high: DistMatrix
@@ -29,6 +29,14 @@ class Extended(Algebra):
     def of(cls, matrix: DistMatrix) -> "Extended":
         """Return a double matrix as a double-double one."""
         return cls(matrix, matrix.like(np.zeros_like(matrix.local)))
+
+    def promote(self, matrix: DistMatrix) -> "Extended":
+        """Return a double matrix in this precision."""
+        return self.of(matrix)
+
+    def by_parts(self, exact: Exact) -> "Extended":
+        """Apply the map to both parts. Collective."""
+        return Extended(exact(self.high), exact(self.low))
 
     @classmethod
     def combination(
@@ -44,14 +52,14 @@ class Extended(Algebra):
                 value, value_low = x.high.local[slab].view(float), x.low.local[slab].view(float)
                 product = c * value
                 if abs(math.frexp(c)[0]) != 0.5 or c_low:
-                    error += _product_error(np.array(c), value, product) + c_low * value
-                total[...], carry = _two_sum(total, product)
+                    error += product_error(np.array(c), value, product) + c_low * value
+                total[...], carry = two_sum(total, product)
                 error += carry + c * value_low
         diagonal = first.on_diagonal()
         c, c_low = _two_doubles(shift)
-        high[diagonal], carry = _two_sum(high[diagonal], np.array(c))
+        high[diagonal], carry = two_sum(high[diagonal], np.array(c))
         low[diagonal] += carry + c_low
-        return cls(*map(first.like, _two_sum(high, low)))
+        return cls(*map(first.like, two_sum(high, low)))
 
     def times(
         self, other: "Extended", *, onto: "Extended | None" = None, rough: bool = False
@@ -71,9 +79,9 @@ class Extended(Algebra):
         other = other._rescaled(-inner, 0 * inner)
         b1, b2, b3 = other._slices(0, bits)
         tail = a1.times(b3, onto=a2.times(b2 + b3, onto=a3 @ other.high))
-        high, low = _two_sum((a1 @ b1).local, a1.times(b2, onto=a2 @ b1).local)
-        high, carry = _two_sum(high, tail.local)
-        product = Extended(*map(tail.like, _two_sum(high, low + carry)))
+        high, low = two_sum((a1 @ b1).local, a1.times(b2, onto=a2 @ b1).local)
+        high, carry = two_sum(high, tail.local)
+        product = Extended(*map(tail.like, two_sum(high, low + carry)))
         return product if onto is None else onto + product
 
     def dense(self) -> DistMatrix:
@@ -103,18 +111,3 @@ class Extended(Algebra):
 def _two_doubles(value: Scalar) -> tuple[float, float]:
     assert not isinstance(value, complex)
     return float(value), float(Fraction(value) - Fraction(float(value)))
-
-
-def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
-    """Return a + b rounded, and its rounding error (Knuth)."""
-    total = a + b
-    from_b = total - a
-    return total, (a - (total - from_b)) + (b - from_b)
-
-
-def _product_error(a: Array, b: Array, product: Array) -> Array:
-    """Return a·b − product (Dekker). Splitting by a bit mask avoids overflow."""
-    a_head, b_head = ((x.view(np.uint64) & _HIGH_BITS).view(float) for x in (a, b))
-    a_tail, b_tail = a - a_head, b - b_head
-    error: Array = (a_head * b_head - product) + a_head * b_tail + a_tail * b_head + a_tail * b_tail
-    return error

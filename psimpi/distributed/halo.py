@@ -4,8 +4,8 @@ import numpy as np
 from scipy import sparse
 
 from psimpi.array_types import Array
+from psimpi.backends.compensated import accurate_product
 from psimpi.backends.mpi import mpi, unlimited
-from psimpi.backends.recurrence import accurate_product
 from psimpi.distributed.rows import SparseRows
 
 
