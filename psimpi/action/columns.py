@@ -11,10 +11,12 @@ from psimpi.action.request import Request
 from psimpi.array_types import Array
 from psimpi.dense.task import Progress, Watcher
 from psimpi.distributed.rows import RowLayout
+from psimpi.errors import StalledError
 from psimpi.operators.operator import Operator
 
 TINY = 1e-300  # a result that underflows is as right as a double can be
 _NEEDS_NO_SCALING = 64  # the largest binary exponent, either way
+_NO_DIGIT = 0.1  # a result with a larger relative error may overflow by that error alone
 _SAFETY = 3.0  # two runs may agree better than either is right
 _SECONDS_BETWEEN_NEWS = 0.1
 
@@ -134,6 +136,8 @@ def by_columns(
                 part = column.total(evaluate, request.tol / min(8 * excess, 1e16))
         norms = part.norms(layout)
         if not layout.largest(np.ldexp(norms[:, 1], column.exponent)) < np.inf:
+            if layout.largest(norms) < np.inf and part.relative(part.error, layout) > _NO_DIGIT:
+                raise StalledError("rounding leaves no digit of the result certain")
             raise overflow()
         # Below this, the result is subnormal or zero once its scale is put back.
         floor = max(float(np.ldexp(2.0**-1022, -column.exponent)), TINY)

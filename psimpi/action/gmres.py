@@ -51,7 +51,7 @@ def psi_by_gmres(
     start = line.values[0]
     scale = layout.norms(start)[0]
     rhs = propagator.run(outputs, sources(start), tol, meter).values[0]
-    goal = max(tol / 20, 4 * UNIT_ROUNDOFF) * scale
+    goal = max(tol / 20, 4 * operator.unit) * scale
 
     def image(v: Array, error: float) -> Array:
         inner = min(_INNER_TOLERANCE * error, 1e-2)

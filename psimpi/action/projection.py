@@ -90,13 +90,13 @@ class SmallProblem:
         errors = np.sqrt(m) * np.abs(g * p[0] - weights @ p[:m]).max(axis=1)
         return np.asarray(np.nan_to_num(errors, nan=np.inf))
 
-    def sensitivity(self, square: Array, weights: Array, solve_error: float) -> Array:
-        """Return the change in the weights when H moves by the error of the solves."""
+    def sensitivity(self, square: Array, weights: Array, solve_errors: Array) -> Array:
+        """Return the change in the weights when each column of H moves by its solve's error."""
         m = len(square)
         noise = np.random.default_rng(0).standard_normal((2, m, m))
-        sizes = (solve_error + 2 * UNIT_ROUNDOFF) * np.linalg.norm(square, axis=0)
+        sizes = (solve_errors + 2 * UNIT_ROUNDOFF) * np.linalg.norm(square, axis=0)
         # The multiple of H moves all slow eigenvalues the same way, which noise might not.
-        moved = square * (1 + solve_error + 2 * UNIT_ROUNDOFF) + sizes * noise[0] / np.sqrt(m)
+        moved = square * (1 + solve_errors + 2 * UNIT_ROUNDOFF) + sizes * noise[0] / np.sqrt(m)
         moved += UNIT_ROUNDOFF * np.linalg.norm(square, axis=0) * np.triu(noise[1], -1)
         try:
             change = self.weights(moved) - weights

@@ -53,7 +53,7 @@ def refined_solve(
         if not (change < before / 2 or residual < earlier / 2):
             break
     radius = abs(shift) + spectrum_of(operator).radius
-    if residual <= _ROUNDINGS * UNIT_ROUNDOFF * (size + radius * layout.norms(x)[0]) < np.inf:
+    if residual <= _ROUNDINGS * operator.unit * (size + radius * layout.norms(x)[0]) < np.inf:
         return x, change
     cause = f"a solve with σM − A left the relative residual {residual / size:.1e}"
     if solver.fall_back(cause):
@@ -100,4 +100,4 @@ def _product(operator: Operator, b: Array) -> tuple[Array, Array]:
     sizes = layout.norms(product) * (operator.mass.condition if operator.mass else 1)
     if not operator.is_sparse:
         sizes = sizes + spectrum_of(operator).radius * layout.norms(b)
-    return product, 2 * UNIT_ROUNDOFF * sizes
+    return product, 2 * operator.unit * sizes

@@ -13,7 +13,7 @@ from psimpi.action.columns import TINY, Meter, Part
 from psimpi.action.ellipse import Ellipse, Series, expand
 from psimpi.action.functions import Function
 from psimpi.action.recurrence import Recurrence, Sources, source_weights
-from psimpi.array_types import UNIT_ROUNDOFF, Array
+from psimpi.array_types import Array
 from psimpi.errors import StalledError
 from psimpi.operators.operator import Operator
 
@@ -90,7 +90,7 @@ def sum_series(
         if k == last or layout.largest(excess) <= 1:
             break
         allowed = tails[:, k] / np.maximum(1.5 * excess, TINY)
-    rounding = _rounding(series, sizes[:, : k + 1], envelope, norms, shape)
+    rounding = _rounding(series, sizes[:, : k + 1], envelope, norms, shape, operator.unit)
     return Part(recurrence.sums, truncation, rounding, norms)
 
 
@@ -111,7 +111,9 @@ def _tail(sizes: Array, envelope: Array) -> Array:
     return np.asarray(envelope[k] * (sizes[:, k + 1 :] @ growth))
 
 
-def _rounding(series: Series, sizes: Array, envelope: Array, norms: Array, shape: Array) -> Array:
+def _rounding(
+    series: Series, sizes: Array, envelope: Array, norms: Array, shape: Array, unit: float
+) -> Array:
     """Estimate the rounding in each sum, in both norms.
 
     An error made in one step grows linearly in the steps after it, for up to 1/(1 − |δ|) steps.
@@ -124,7 +126,7 @@ def _rounding(series: Series, sizes: Array, envelope: Array, norms: Array, shape
     terms = sizes / scales * envelope
     later = np.cumsum(terms[:, ::-1], axis=1)
     spread = np.linalg.norm(np.minimum(np.cumsum(later, axis=1), memory * later), axis=1)
-    random = 2 * UNIT_ROUNDOFF * scales[:, 0] * spread + series.noise * envelope.sum()
+    random = 2 * unit * scales[:, 0] * spread + series.noise * envelope.sum()
     condition = 1 + terms @ (k * np.minimum(k, memory)) / np.maximum(later[:, -1], TINY)
     peaks = np.maximum(shape, norms / np.maximum(norms[:, :1], TINY))
-    return np.asarray(random[:, np.newaxis] * peaks + UNIT_ROUNDOFF * condition[:, None] * norms)
+    return np.asarray(random[:, np.newaxis] * peaks + unit * condition[:, None] * norms)

@@ -120,11 +120,12 @@ class ShiftInvert:
         scaled = [replace(f, t=f.t / self._t) for f in functions]
         stiff_from = max(self._stiff_from, _UNDERFLOWS / min(f.finest for f in functions))
         small = SmallProblem(scaled, self._shift, stiff_from, tol / 10)
-        basis, earlier, error, solve_error = Basis(layout, b / beta, MOST_STEPS), None, np.inf, 0.0
+        basis, earlier, error = Basis(layout, b / beta, MOST_STEPS), None, np.inf
+        solve_errors: list[float] = []
         failure: StalledError | None = None
         while not basis.is_invariant and basis.steps < MOST_STEPS:
             go_on(basis.steps)
-            solve_error = max(solve_error, self._advance(basis, tol, meter, far=bool(failure)))
+            solve_errors += self._advance(basis, tol, meter, far=bool(failure))
             try:
                 weights, unseen = on_root(layout.comm, partial(self._look, small, basis))
             except StalledError as stray:  # Ritz values may pass where no eigenvalue is
@@ -141,7 +142,7 @@ class ShiftInvert:
             if error <= tol or before / 10 < error < _FEW_DIGITS * np.sqrt(basis.steps):
                 square = basis.hessenberg[:-1]
                 noise = on_root(
-                    layout.comm, partial(small.sensitivity, square, weights, solve_error)
+                    layout.comm, partial(small.sensitivity, square, weights, np.array(solve_errors))
                 )
                 peaks = layout.norms(remainder) / np.maximum(lengths(weights), TINY)[:, np.newaxis]
                 rounding = beta * noise[:, np.newaxis] * np.maximum(peaks, shape) + line.rounding
@@ -179,19 +180,19 @@ class ShiftInvert:
             x = self._image(x / self._layout.norms(x)[0], 1e-3)[0]
         return bool(self._layout.norms(x)[0] <= _LARGEST_RESOLVENT)
 
-    def _advance(self, basis: Basis, tol: float, meter: Meter, *, far: bool) -> float:
-        """Step to the next look, which costs many steps. Return the solves' relative error."""
+    def _advance(self, basis: Basis, tol: float, meter: Meter, *, far: bool) -> list[float]:
+        """Step to the next look, which costs many steps. Return each solve's relative error."""
         stride = basis.steps // 2 if far else max(basis.steps // 4, 5)
         due = max(basis.steps + stride, _FIRST_LOOK)
         if due > MOST_STEPS * 7 // 8:  # or the last two looks would be too close to differ
             due = MOST_STEPS
-        worst = 0.0
+        errors = []
         while not basis.is_invariant and basis.steps < due:
             image, error = self._image(basis.newest, _SOLVE_SHARE * tol / self._shift)
             basis.extend(image)
-            worst = max(worst, error)
+            errors.append(error)
             meter.count(1, due - basis.steps + stride)
-        return worst
+        return errors
 
     def _look(self, small: SmallProblem, basis: Basis) -> tuple[Array, Array]:
         weights = small.weights(basis.hessenberg[:-1])

@@ -12,7 +12,7 @@ from psimpi.action.functions import Function, overflow
 from psimpi.action.request import Outputs, times_of
 from psimpi.action.series import series_of, sum_with_sources
 from psimpi.action.terms import MOST_OVERSHOOT, Region, proper, sum_terms
-from psimpi.array_types import UNIT_ROUNDOFF, Array
+from psimpi.array_types import Array
 from psimpi.errors import StalledError
 from psimpi.operators.bounds import Box
 from psimpi.operators.operator import Operator
@@ -85,7 +85,7 @@ class Propagator:
                 other = self.run(outputs, vectors, tol, meter, varied=True)
                 part = Part.exact(part.values).checked_by(other, layout)
                 if self._operator.mass is not None:  # both runs have rounded M⁻¹A alike
-                    shared = UNIT_ROUNDOFF * abs(self._t) * self._box.radius / 8
+                    shared = self._operator.unit * abs(self._t) * self._box.radius / 8
                     part = replace(part, truncation=shared * layout.norms(part.values))
             is_poor = self._decay > _MOST_DECAY and attempt < _ATTEMPTS - 1
             if part.relative(part.error, layout) <= tol or not is_poor:

@@ -1,37 +1,48 @@
-"""The default method: a first pass, and more careful ones while the result is in doubt."""
+"""The default method: a first pass, and passes of higher precision while its error is too large."""
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
-from psimpi.array_types import UNIT_ROUNDOFF
-from psimpi.dense.estimate import NEAR_UNDERFLOW, Approximation
-from psimpi.dense.failures import GrowthError, NotConvergedError, finite_norm
-from psimpi.dense.journal import Journal
-from psimpi.dense.passes import chain_pass, extended_pass
+from psimpi.array_types import UNIT_ROUNDOFF, Array
+from psimpi.dense import precision
+from psimpi.dense.estimate import Approximation, range_error
+from psimpi.dense.failures import ExpOverflowError, GrowthError, NotConvergedError
+from psimpi.dense.footprint import matrices_held, matrices_with_digits
+from psimpi.dense.journal import Journal, State
+from psimpi.dense.passes import chain_pass, precise_pass
+from psimpi.dense.precision import EXTENDED_UNIT, NO_DIGIT
 from psimpi.dense.prepared import PreparedMatrix, prepare, takes_shortcuts
+from psimpi.dense.relative import column_peaks, model_error, relative, worst_column
 from psimpi.dense.task import Task
+from psimpi.distributed.extended import Extended
 from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.multiprecision import MultiPrecision, digit_count
+from psimpi.distributed.precise import Precise
 from psimpi.distributed.probes import log_spectral_radius
 from psimpi.errors import NumericalError, PoleError
 from psimpi.operators.structure import Structure
 
 Pass = Callable[[PreparedMatrix, Task, Journal], Approximation]
 
-# Accuracy.
-EXTENDED_UNIT = 2.0**-90  # double-double products carry about 95 bits
-CERTAIN_GAIN = 2.0**-20  # half of the 40 bits by which double-double products beat double ones
-# Products gain fewer bits on the small entries that undoing a strong balancing magnifies, and two
-# passes lose the same ones. What is left grows with the error of the pass in double.
-GRADED, _GRADED_LAST_DIGITS, _GRADED_AFTER_NO_DIGIT = 2.0**20, 2.0**-49, 2.0**-44
-_NO_DIGIT = 0.1  # a relative error that leaves no digit certain
 _AT_POLE = 1e-3  # the last digit of A then decides the first three of ψ
 
-# Speed: when a double-double pass is worth its cost.
-_LAST_DIGITS = 5e-15  # a larger error is removed where the pass takes only a moment,
-_CHEAP_ORDER = 128  # which is up to this order
-_ENOUGH_FOR_RATIOS = 1e-11  # their divisions make the pass three times as costly again
-_FIRST_DIGITS = 1e-3  # a larger error is removed at any cost
+
+@dataclass(frozen=True)
+class _Result:
+    """A pass's function of the user's matrix, if it gave one, and its relative errors.
+
+    `strict` is the error that further passes are to remove. It is `error`, in the ∞-norm, but for ψ
+    with huge rates: those make the norm, so there each column is held to its own size.
+    """
+
+    value: DistMatrix | None
+    error: float
+    strict: float
+    unit: float
+    state: State
+    column_errors: Array | None = None  # see Outcome
 
 
 def auto(
@@ -40,84 +51,141 @@ def auto(
     journal: Journal,
     structure: Structure,
     first_pass: Pass = chain_pass,
-    may_extend: Callable[[], bool] = lambda: True,
+    has_room: Callable[[float], bool] = lambda _: True,
+    unrounded: tuple[float, DistMatrix] | None = None,
 ) -> tuple[DistMatrix, float]:
     """Return the task's function of A, not ψ_0, and its estimated relative error. Collective.
 
-    The passes, each only if the one before leaves doubt, are: `first_pass` with shortcuts, the
-    chain without, the chain in double-double, and that again from another seed. `may_extend`
-    says whether there is memory for double-double.
+    The passes, each only if the one before is not good enough, are: `first_pass` with shortcuts,
+    the chain without, the chain in double-double, and the chain with ever more digits. `has_room`
+    says whether there is memory for so many matrices. If A is a rounded product t·B, the passes in
+    higher precision start from the `unrounded` (t, B).
     """
     n = A.shape[0]
     prepared = prepare(A, structure, journal.state.frame, shortcuts=takes_shortcuts(task, n))
     if journal.state.frame is None:
         journal.state.frame = prepared.frame
         journal.begin_pass(extended=0, shortcuts=prepared.shortcuts)
+    passes = _Passes(prepared, task, journal)
     if not journal.state.extended:
-        journal.earlier, error = _in_double(prepared, task, journal, first_pass)
-        wanted = task.precision == "auto" and error > worth_extending(n, journal)
-        if task.precision != "extended" and not (wanted and may_extend()):
-            if journal.earlier is None:
-                raise _pole(task)
-            return journal.earlier, error
-        is_fair = journal.state.stage == "ratios" and error < _NO_DIGIT
+        passes.in_double(first_pass)
+        wanted = passes.best.strict > precision.worth_extending(n, journal.state)
+        held = matrices_held(replace(task, precision="extended"))
+        if task.precision == "double" or (
+            task.precision == "auto" and not (wanted and has_room(held))
+        ):
+            return passes.conclusion()
+        passes.begin()
+    t, B = 1.0, prepared.A
+    if unrounded is not None:
+        t, B = unrounded[0], prepare(unrounded[1], prepared.frame, shortcuts=False).A
+    passes.refine(Extended.of(B) if t == 1 else t * Extended.of(B), EXTENDED_UNIT)
+    for bits in precision.long_precisions(prepared.norm):
+        # Undoing the balancing may magnify an error by its spread.
+        digits = digit_count(n, bits + math.frexp(prepared.spread)[1])
+        wanted = passes.best.strict > precision.worth_long_pass(A, task, journal.state, digits)
+        if not (wanted and has_room(matrices_with_digits(task, digits))):
+            break
+        passes.begin()
+        passes.refine(t * MultiPrecision.of(B, digits), 2.0**-bits)
+    return passes.conclusion()
+
+
+class _Passes:
+    """The passes of one run, and the `best` result so far. All methods are collective."""
+
+    def __init__(self, prepared: PreparedMatrix, task: Task, journal: Journal) -> None:
+        self._prepared, self._task, self._journal = prepared, task, journal
+        self._is_by_columns = task.function == "psi" and prepared.frame.has_huge_rates
+        self._overflow_time: int | None = None  # log₂ of it, if the last pass overflowed
+        # A checkpoint inside the double-double pass holds the result before. Format 1 also has a
+        # second such pass, numbered 2.
+        state = journal.state
+        error = math.inf if state.earlier_error is None else state.earlier_error
+        unit = EXTENDED_UNIT if state.extended == 2 else UNIT_ROUNDOFF
+        earlier = State(state.route, state.frame, 0, traces=state.earlier_traces)
+        self.best = _Result(journal.earlier, error, math.inf, unit, earlier)
+
+    def in_double(self, first_pass: Pass) -> None:
+        """Run the first pass, and the chain without shortcuts if that pass asks for it."""
+        prepared, task, journal = self._prepared, self._task, self._journal
+
+        def run() -> Approximation:
+            if journal.state.shortcuts:
+                try:
+                    return first_pass(prepared, task, journal)
+                except GrowthError:  # leaving the handler frees the abandoned chain
+                    journal.begin_pass(extended=0, shortcuts=False)
+            return chain_pass(replace(prepared, shortcuts=False), task, journal)
+
+        if (found := self._attempt(run, UNIT_ROUNDOFF)) is not None:
+            value = prepared.undo(found.value)
+            error = model_error(found.error, value, prepared, journal.state)
+            strict = worst_column(error * value.norm(), value) if self._is_by_columns else error
+            self.best = _Result(value, error, strict, UNIT_ROUNDOFF, journal.state)
+
+    def begin(self) -> None:
+        """Start the journal of a pass in higher precision, with what a restart needs of `best`."""
+        best, journal = self.best, self._journal
         journal.begin_pass(extended=1)
-        journal.state.earlier_error = error if is_fair else None
-    return _in_double_double(replace(prepared, shortcuts=False, unit=EXTENDED_UNIT), task, journal)
+        journal.earlier, journal.state.earlier_traces = best.value, best.state.traces
+        journal.state.earlier_error = best.error if best.error < NO_DIGIT else None
 
-
-def _in_double(
-    prepared: PreparedMatrix, task: Task, journal: Journal, first_pass: Pass
-) -> tuple[DistMatrix | None, float]:
-    """Return the result and its relative error, or (None, ∞) if φ cannot be inverted."""
-    found = None
-    try:
-        if journal.state.shortcuts:
-            try:
-                found = first_pass(prepared, task, journal)
-            except GrowthError:  # leaving the handler frees the abandoned chain
-                journal.begin_pass(extended=0, shortcuts=False)
-        found = found or chain_pass(replace(prepared, shortcuts=False), task, journal)
-    except NotConvergedError:
-        return None, math.inf
-    value = prepared.undo(found.value)
-    return value, value.grid.max(relative(found.error * prepared.spread, value))
-
-
-def _in_double_double(
-    prepared: PreparedMatrix, task: Task, journal: Journal
-) -> tuple[DistMatrix, float]:
-    """Repeat the chain until it agrees with the pass before, at most twice."""
-    first_gap = math.inf
-    while True:
-        second = journal.state.extended == 2
-        try:
-            found = extended_pass(prepared, task, journal, extra=int(second))
-        except NotConvergedError:
-            if journal.earlier is None or journal.state.earlier_error is None:
-                raise _pole(task) from None
-            # The ratios' last divisor may be too ill conditioned to refine on, and do no harm.
-            journal.state.extended = 0
-            return journal.earlier, journal.state.earlier_error
+    def refine(self, A: Precise, unit: float) -> None:
+        """Run the chain on A, which is the prepared matrix in a higher precision."""
+        task, journal, earlier = self._task, self._journal, self.best
+        prepared = replace(self._prepared, shortcuts=False, unit=unit)
+        found = self._attempt(lambda: precise_pass(A, prepared, task, journal), unit)
+        if found is None:
+            return
         sensitivity = _pole_sensitivity(found.value, prepared, task)
         value, noise = prepared.undo(found.value), found.noise
-        magnified = relative(prepared.unit * found.value.norm() * prepared.spread, value)
+        in_double = model_error(found.error, value, prepared, journal.state)
         del found
-        gap = math.inf
-        if journal.earlier is not None:
-            gap = relative((value - journal.earlier).norm(), value)
-        if sensitivity > _AT_POLE or noise >= _NO_DIGIT or (second and gap >= _NO_DIGIT):
-            raise _pole(task) if task.function == "psi" else _too_sensitive(task)
-        if gap < _NO_DIGIT:
-            remaining = gap if second else gap * CERTAIN_GAIN
-            if prepared.spread > GRADED:
-                remaining += _GRADED_AFTER_NO_DIGIT if second else min(gap, _GRADED_LAST_DIGITS)
-                # Nor can double-double gain more than 53 bits on a pass that was far off.
-                remaining += min(magnified, first_gap * UNIT_ROUNDOFF) if second else 0
-            journal.sensitivity = sensitivity
-            return value, UNIT_ROUNDOFF + noise + remaining
-        journal.earlier, first_gap = value, gap
-        journal.begin_pass(extended=2)
+        change = value if earlier.value is None else value - earlier.value
+        gap, norm = relative(change.norm(), value), value.norm()
+        bounds = gap < NO_DIGIT and precision.gap_bounds_error(
+            prepared.norm, unit, journal.state.traces, earlier.state.traces
+        )
+        refined = partial(precision.refined_error, unit, earlier.unit, gap_bounds=bounds)
+        error = value.grid.max(UNIT_ROUNDOFF + noise + refined(gap, in_double))
+        columns = refined(column_peaks(change), in_double, norm)
+        strict = UNIT_ROUNDOFF + worst_column(columns, value) if self._is_by_columns else error
+        if error < NO_DIGIT and sensitivity > _AT_POLE:
+            raise _pole(task)
+        journal.sensitivity = sensitivity
+        self.best = _Result(value, error, strict, unit, journal.state, columns)
+
+    def conclusion(self) -> tuple[DistMatrix, float]:
+        """Return the best result and its error, or raise the reason why there is none."""
+        best, task, journal = self.best, self._task, self._journal
+        if best.value is not None and (best.error < NO_DIGIT or not journal.state.extended):
+            journal.state = best.state if best.state.levels else replace(journal.state, extended=0)
+            journal.column_errors = best.column_errors
+            journal.slow_error = best.strict if self._is_by_columns else 0.0
+            return best.value, best.error
+        is_singular = best.value is None and self._overflow_time is None
+        raise _pole(task) if is_singular else _too_sensitive(task)
+
+    def _attempt(self, run: Callable[[], Approximation], unit: float) -> Approximation | None:
+        """Return what a pass gives, or None if it fails in a way that more digits might cure.
+
+        Rounding can make a mode grow. An overflow is real if the levels before it were accurate,
+        or if a finer pass overflows at the same time.
+        """
+        before, self._overflow_time = self._overflow_time, None
+        try:
+            return run()
+        except NotConvergedError:
+            return None
+        except ExpOverflowError:
+            state = self._journal.state
+            self._overflow_time = len(state.levels) - state.scaling
+            error = range_error(state.levels, state.scaling, self._prepared.norm)
+            is_accurate = self._prepared.A.grid.max(error * (unit / UNIT_ROUNDOFF)) < NO_DIGIT
+            if is_accurate or self._overflow_time == before:
+                raise
+            return None
 
 
 def _pole_sensitivity(psi: DistMatrix, prepared: PreparedMatrix, task: Task) -> float:
@@ -131,23 +199,6 @@ def _pole_sensitivity(psi: DistMatrix, prepared: PreparedMatrix, task: Task) -> 
     return UNIT_ROUNDOFF * math.pow(2, log_spectral_radius(psi)) / start
 
 
-def worth_extending(n: int, journal: Journal) -> float:
-    """Return the estimate above which the run is repeated in double-double arithmetic.
-
-    The repeat takes ten times the products and has no shortcuts, so the threshold rises with the
-    square of its cost n³.
-    """
-    least = _ENOUGH_FOR_RATIOS if journal.state.stage == "ratios" else 0
-    return min(max(_LAST_DIGITS * max(n / _CHEAP_ORDER, 1) ** 6, least), _FIRST_DIGITS)
-
-
-def relative(error: float, value: DistMatrix) -> float:
-    """Return an absolute error as a share of the value's norm. Collective."""
-    norm = finite_norm(value)
-    # A result that underflows is as accurate as a double can be.
-    return error / norm if norm > NEAR_UNDERFLOW else UNIT_ROUNDOFF
-
-
 def _pole(task: Task) -> NumericalError:
     return PoleError(
         f"φ_{task.ell}(A) is singular to working precision: an eigenvalue of A lies at a pole of "
@@ -156,7 +207,8 @@ def _pole(task: Task) -> NumericalError:
 
 
 def _too_sensitive(task: Task) -> NumericalError:
+    way_out = "leave `precision` to auto" if task.precision == "double" else "scale A down"
     return NumericalError(
-        f"φ_{task.ell}(A) is so sensitive to rounding that no digit of it is certain, even in "
-        "double-double arithmetic; scale A down"
+        f"φ_{task.ell}(A) is so sensitive to rounding that no digit of it is certain in any "
+        f"precision that time and memory allow; {way_out}"
     )

@@ -15,9 +15,11 @@ from psimpi.dense.lowrank import LowRankChain, low_rank_chain
 from psimpi.dense.prepared import PreparedMatrix
 from psimpi.dense.seed import Weights, seed, sparse_seed
 from psimpi.dense.seed_plan import MOST_CANCELLATION, SeedPlan
+from psimpi.dense.split import SplitExp
 from psimpi.dense.task import Level
 from psimpi.distributed.algebra import M, combine
 from psimpi.distributed.entries import set_diagonal
+from psimpi.distributed.extended import Extended
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.probes import PowerNorms
 
@@ -54,11 +56,21 @@ def squaring_chain(
         journal.levels[:] = [Level(0, kind, exp_norm=bound)]
         return Phis(lambda weights: cast(M, sparse_seed(prepared, weights, plan)))
 
+    # Multiple precision has digits enough for slow rates, and a shift has rounded them away.
+    is_careful = prepared.frame.has_huge_rates and not prepared.shortcuts
+    splits = not plan.shift and (
+        is_careful if isinstance(A, DistMatrix) else isinstance(A, Extended)
+    )
+    split: SplitExp[M] | None = None
     if saved := journal.resumed("chain"):
         phis: list[M] = take_phis(saved, ell)
+        split = SplitExp.of(phis[0], saved.pop("rest", None)) if splits else None
     else:
-        phis = seed(A, prepared, ell, plan)
-        _finish_level(phis, kind, prepared, plan, journal)
+        phis = seed(A, prepared, ell, plan, less_identity=splits)
+        if splits:
+            split = SplitExp(np.ones(prepared.A.shape[0]), phis[0])
+            phis[0] = split.whole()
+        _finish_level(phis, split, kind, prepared, plan, journal)
 
     while (remaining := plan.scaling + 1 - len(journal.levels)) > 0:
         if to_invert and _has_growing_modes(phis[0].dense(), journal.levels[-1], prepared):
@@ -69,8 +81,12 @@ def squaring_chain(
             return cast("Phis[M]", Phis(low_rank.mix, low_rank))
         if remaining == 1:
             return Phis(lambda weights: doubled(phis, weights))
-        double(phis)
-        _finish_level(phis, "doubling", prepared, plan, journal)
+        double(phis, lowest=int(splits))
+        if split is not None:
+            del phis[0]
+            split = split.squared()
+            phis.insert(0, split.whole())
+        _finish_level(phis, split, "doubling", prepared, plan, journal)
     return Phis(lambda weights: combine([(w, phis[j]) for j, w in weights.items()]))
 
 
@@ -87,12 +103,17 @@ def _has_growing_modes(E: DistMatrix, level: Level, prepared: PreparedMatrix) ->
 
 
 def _finish_level(
-    phis: list[M], kind: str, prepared: PreparedMatrix, plan: SeedPlan, journal: Journal
+    phis: list[M],
+    split: SplitExp[M] | None,
+    kind: str,
+    prepared: PreparedMatrix,
+    plan: SeedPlan,
+    journal: Journal,
 ) -> None:
     """Correct and thin a new level in place, and record it."""
     level = len(journal.levels)
     scale = math.ldexp(1, level - plan.scaling)
-    if prepared.triangular and isinstance(phis[0], DistMatrix):
+    if split is None and prepared.triangular and isinstance(phis[0], DistMatrix):
         # Squaring would double these entries' error at every level (Al-Mohy and Higham).
         set_diagonal(phis[0], np.exp(scale * prepared.A.diagonal()))
     if prepared.shortcuts and level < plan.scaling:
@@ -102,4 +123,9 @@ def _finish_level(
     else:
         norm, dropped = finite_norm(phis[0]), 0.0
     journal.levels.append(Level(level, kind, exp_norm=norm, dropped=dropped))
-    journal.mark("chain", f"{kind}, level {level}", named_phis(phis))
+    matrices = named_phis(phis)
+    if split is not None:
+        trace = prepared.A.grid.max(phis[0].dense().diagonal().sum().real)
+        journal.state.traces = [*(journal.state.traces or ()), trace]
+        matrices["rest"] = split.rest
+    journal.mark("chain", f"{kind}, level {level}", matrices)

@@ -1,18 +1,20 @@
-"""Division by a matrix that may be ill conditioned, in double or in double-double arithmetic."""
+"""Division by a matrix that may be ill conditioned, in any precision."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import cast
+from typing import Generic, cast
 
+from psimpi.array_types import UNIT_ROUNDOFF
 from psimpi.dense.failures import NotConvergedError
-from psimpi.dense.newton import adjoint_start, newton_schulz
-from psimpi.dense.newton_rules import StoppingRule
-from psimpi.distributed.algebra import M
-from psimpi.distributed.extended import Extended
+from psimpi.distributed.algebra import I, M
 from psimpi.distributed.lu import LU
+from psimpi.distributed.precise import Precise, promoted
 from psimpi.errors import SingularError
 
-_MOST_REFINEMENTS = 24
+_LEAST_BITS_A_STEP = 4  # a slower refinement is cut short
+_BITS_A_FACTOR = 32  # that each of Rump's steps takes off the condition number, at least
+_NEAR_IDENTITY = 2.0**-20
 _ROUNDINGS = 2.0**12  # of backward error that a refined solution may keep
 
 
@@ -22,7 +24,7 @@ def divider(matrix: M, unit: float) -> Callable[[M], M]:
     Its solutions have a small backward error, which a product with the inverse would not. A plain
     matrix is overwritten.
     """
-    if isinstance(matrix, Extended):
+    if isinstance(matrix, Precise):
         return cast(Callable[[M], M], _Refiner(matrix, unit))
     try:
         return cast(Callable[[M], M], LU(matrix.dense()).solve)
@@ -32,33 +34,49 @@ def divider(matrix: M, unit: float) -> Callable[[M], M]:
 
 def factored_start(matrix: M) -> M:
     """Return the inverse by LU factors in double precision, as a start for Newton–Schulz."""
-    inverse = divider(1 * matrix.dense(), 0)((0 * matrix.dense()).shifted(1))
-    return cast(M, Extended.of(inverse) if isinstance(matrix, Extended) else inverse)
+    return promoted(divider(1 * matrix.dense(), 0)((0 * matrix.dense()).shifted(1)), matrix)
 
 
-class _Refiner:
-    """Iterative refinement on factors in double, or on Newton–Schulz's inverse if they fail."""
+def _approximate_inverse(matrix: M, unit: float) -> M:
+    """Return about the inverse of a matrix that is singular in double precision, by Rump's method.
 
-    def __init__(self, matrix: Extended, unit: float) -> None:
+    The inverse in double has no digit right, but as a preconditioner it lowers the condition number
+    by nearly 2⁵³ (Oishi, Tanabe, Ogita and Rump, 2007). So it is applied again and again.
+    """
+    inverse, product = 0 * matrix + I, matrix
+    for _ in range(math.ceil(-math.log2(unit) / _BITS_A_FACTOR) + 1):
+        try:
+            factor = factored_start(product)
+        except NotConvergedError:  # a pivot is 0 by chance
+            factor = factored_start(product + 4 * UNIT_ROUNDOFF * product.norm() * I)
+        inverse = factor @ inverse
+        if not _NEAR_IDENTITY < (I - (product := inverse @ matrix)).norm() < math.inf:
+            break
+    return inverse
+
+
+class _Refiner(Generic[M]):
+    """Iterative refinement on factors in double, or on a finer inverse if they fail."""
+
+    def __init__(self, matrix: M, unit: float) -> None:
         self._matrix, self._unit = matrix, unit
         self._factors: LU | None = None
-        self._inverse: Extended | None = None
+        self._inverse: M | None = None
         with suppress(SingularError):
-            self._factors = LU(1 * matrix.high)
+            self._factors = LU(1 * matrix.dense())
 
-    def __call__(self, b: Extended) -> Extended:
+    def __call__(self, b: M) -> M:
         if (factors := self._factors) is not None:
             with suppress(NotConvergedError):
-                return self._refined(b, lambda r: Extended.of(factors.solve(r.high)))
+                return self._refined(b, lambda r: promoted(factors.solve(r.dense()), r))
         if self._inverse is None:
-            start, stop = adjoint_start(self._matrix), StoppingRule(self._unit)
-            self._factors, self._inverse = None, newton_schulz(self._matrix, start, stop=stop).value
+            self._factors, self._inverse = None, _approximate_inverse(self._matrix, self._unit)
         return self._refined(b, self._inverse.times)
 
-    def _refined(self, b: Extended, approximate: Callable[[Extended], Extended]) -> Extended:
+    def _refined(self, b: M, approximate: Callable[[M], M]) -> M:
         x = approximate(b)
         change = x.norm()
-        for _ in range(_MOST_REFINEMENTS):
+        for _ in range(math.ceil(-math.log2(self._unit) / _LEAST_BITS_A_STEP) + 1):
             residual = b - self._matrix @ x
             correction = approximate(residual)
             before, change, x = change, correction.norm(), x + correction

@@ -22,10 +22,10 @@ def doubled(phis: Sequence[M], weights: Weights) -> M:
     return phis[0].times(factor, onto=combine(sums) if sums else None)
 
 
-def double(phis: list[M]) -> None:
-    """Replace φ_0..φ_ℓ at B by their values at 2B. Collective.
+def double(phis: list[M], lowest: int = 0) -> None:
+    """Replace φ_lowest..φ_ℓ at B by their values at 2B. Collective.
 
     Going downwards, no φ is needed again once it is replaced, so one level is stored.
     """
-    for j in reversed(range(len(phis))):
+    for j in reversed(range(lowest, len(phis))):
         phis[j] = doubled(phis, {j: 1})

@@ -21,7 +21,6 @@ from psimpi.distributed.matrix import DistMatrix
 NEAR_UNDERFLOW = 1e-300  # a norm below this has lost digits, and is no divisor
 _LARGEST_EXPONENT = 700.0  # exp overflows a little further on
 _EVEN_NODES = 33  # of the quadrature in t, besides the times of the levels
-_MOST_LEVELS = 200  # that give nodes; those below span too short a time to count
 
 
 @dataclass(frozen=True)
@@ -42,8 +41,10 @@ def backward_error(levels: Sequence[Level], scaling: int, norm: float) -> float:
     return UNIT_ROUNDOFF * norm + math.ldexp(UNIT_ROUNDOFF, scaling) + dropped
 
 
-def phi_error(levels: Sequence[Level], scaling: int, norm: float, ell: int) -> float:
-    """Return the error of φ_ℓ(A), in the ∞-norm, that comes from the seed and the chain."""
+def phi_error(
+    levels: Sequence[Level], scaling: int, norm: float, ell: int, size: float = 1.0
+) -> float:
+    """Return the error of φ_ℓ(A) that comes from the seed and the chain, in units of `size`."""
     known = [level for level in levels if level.exp_norm is not None]
     times = [0.0] + [math.ldexp(1, level.level - scaling) for level in known]
     logs = [0.0] + [math.log(max(level.exp_norm or 0.0, NEAR_UNDERFLOW)) for level in known]
@@ -52,14 +53,23 @@ def phi_error(levels: Sequence[Level], scaling: int, norm: float, ell: int) -> f
         slope = (logs[-1] - logs[-2]) / (times[-1] - times[-2])
         logs.append(min(logs[-1] + slope * (1 - times[-1]), logs[-1] / times[-1]))
         times.append(1.0)
-    edges = np.unique(np.concatenate([times[-_MOST_LEVELS:], np.linspace(0, 1, _EVEN_NODES)]))
+    edges = np.unique(np.concatenate([times, np.linspace(0, 1, _EVEN_NODES)]))
     t, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
     masses = np.interp(t, times, logs) + np.log(widths)
+    # The factors are multiplied as logarithms, since each may be near an end of the range.
+    first = masses + math.log(backward_error(levels, scaling, norm)) - math.log(size)
     if ell == 0:
-        sensitivity = np.exp(masses + np.interp(1 - t, times, logs)).sum()
-    else:
-        left = 1 - t[:, None] - t
-        kernel = np.where(left > 0, np.abs(left) ** (ell - 1), 0) / math.factorial(ell - 1)
-        products = np.exp(np.minimum(masses[:, None] + masses, _LARGEST_EXPONENT))
-        sensitivity = (products * kernel).sum()
-    return backward_error(levels, scaling, norm) * float(sensitivity)
+        return float(np.exp(first + np.interp(1 - t, times, logs)).sum())
+    left = 1 - t[:, None] - t
+    kernel = np.where(left > 0, np.abs(left) ** (ell - 1), 0) / math.factorial(ell - 1)
+    return float((np.exp(np.minimum(first[:, None] + masses, _LARGEST_EXPONENT)) * kernel).sum())
+
+
+def range_error(levels: Sequence[Level], scaling: int, norm: float) -> float:
+    """Return the relative error of exp at the last level before it underflowed or overflowed."""
+    known = [level for level in levels if NEAR_UNDERFLOW < (level.exp_norm or 0.0) < math.inf]
+    if not known:
+        return 0.0
+    last = known[-1]
+    norm_there = math.ldexp(norm, last.level - scaling)
+    return phi_error(known, last.level, norm_there, 0, last.exp_norm or 1.0)

@@ -10,6 +10,7 @@ from psimpi.dense.auto import auto
 from psimpi.dense.failures import ExpOverflowError, NotConvergedError, finite_norm
 from psimpi.dense.journal import Journal
 from psimpi.dense.paper import paper
+from psimpi.dense.precision import FIRST_DIGITS
 from psimpi.dense.prepared import takes_shortcuts
 from psimpi.dense.task import Outcome, Task
 from psimpi.distributed.grid import own_grid
@@ -64,6 +65,12 @@ def evaluate(
             f"last digit of A changes it by a relative {journal.sensitivity:.1e}."
         )
         warnings = (sentence,)
+    if not warnings and journal.slow_error > FIRST_DIGITS:
+        sentence = (
+            f"{name} is right relative to its norm, but the entries of its slow modes are "
+            "uncertain: rounding in the huge rates of A may have changed their first digits."
+        )
+        warnings = (sentence,)
     return value, Outcome(
         scaling=journal.state.scaling,
         products=grid.total(grid.meter.flops - flops) / (2.0 * n**3),
@@ -71,6 +78,7 @@ def evaluate(
         precision="extended" if extended else "double",
         levels=tuple(journal.levels),
         warnings=warnings,
+        column_errors=journal.column_errors,
     )
 
 

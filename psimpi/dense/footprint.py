@@ -3,6 +3,8 @@
 drivers/memory_use.py measures these.
 """
 
+from dataclasses import replace
+
 from psimpi.dense.polynomials import MOST_POWERS
 from psimpi.dense.task import Task
 
@@ -22,3 +24,8 @@ def matrices_held(task: Task) -> float:
     double = 2 + max(MOST_POWERS + 2.5, task.ell + 3.5 + inverts / 2, 7.5 * inverts)
     # Two doubles an entry, six slices with their partial products, and the earlier result.
     return 2 * double + 16 if task.precision == "extended" else double
+
+
+def matrices_with_digits(task: Task, digits: int) -> float:
+    """Return the same for a pass in multiple precision, whose operations hold five temporaries."""
+    return (matrices_held(replace(task, precision="double")) + 5) * (digits + 4)

@@ -1,15 +1,17 @@
 """The record of a computation: it feeds the watcher, and brings a resumed run back to its step."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 
+from psimpi.array_types import Array
 from psimpi.dense.seed_plan import SeedPlan
 from psimpi.dense.task import Level, Progress, Snapshot, Watcher
 from psimpi.distributed.algebra import Algebra, M
 from psimpi.distributed.extended import Extended
+from psimpi.distributed.multiprecision import MultiPrecision
 from psimpi.operators.structure import Structure
 
 Stage = Literal["paper", "chain", "inversion", "ratios"]
@@ -26,6 +28,8 @@ _SCALARS = (
     "weight",
     "amplification",
     "earlier_error",
+    "traces",
+    "earlier_traces",
 )
 
 
@@ -38,7 +42,7 @@ class State:
 
     route: str
     frame: Structure | None = None  # the reordering and balancing that the matrices are under
-    extended: int | None = None  # 0 in double precision, then 1 and 2 for the double-double passes
+    extended: int | None = None  # 0 in double precision, and positive in a higher one
     shortcuts: bool | None = None
     rational: bool | None = None  # whether the chain is that of the rational start, exp alone
     scaling: int = 0
@@ -48,6 +52,8 @@ class State:
     weight: float | None = None  # the c of the ratios' last divisor Q + c·P_0
     amplification: float | None = None  # the largest ‖Q‖ of the ratios so far
     earlier_error: float | None = None  # of the result in double, if that may stand by itself
+    traces: list[float] | None = None  # of exp at each level, where its ones are kept apart
+    earlier_traces: list[float] | None = None  # those of the pass before
     stage: Stage | None = None  # which part of a method took the last step
     levels: list[Level] = field(default_factory=list)
 
@@ -68,8 +74,9 @@ class State:
         scalars |= {key: notes[key] for key in _SCALARS if key in notes}
         fields: dict[str, Any] = {**scalars, "scaling": notes["plan"]["scaling"]}
         if "frame" in notes:
-            lists = {key: a for key, a in notes["frame"].items() if a is not None}
-            fields["frame"] = Structure(**{key: np.array(a, np.int32) for key, a in lists.items()})
+            lists = (notes["frame"].get(key) for key in _FRAME)
+            order, exponents = (None if a is None else np.array(a, np.int32) for a in lists)
+            fields["frame"] = Structure(order=order, exponents=exponents)
         if "degree" in notes["plan"]:
             fields["plan"] = SeedPlan(**notes["plan"])
         return cls(**fields, levels=[_level(level) for level in notes["levels"]])
@@ -97,6 +104,8 @@ class Journal:
         self.earlier = self._saved.pop("earlier", None)
         self.total = 1
         self.sensitivity = 0.0  # of the result to rounding A, where a pole makes that large
+        self.slow_error = 0.0  # of ψ with huge rates: the relative error of its worst column
+        self.column_errors: Array | None = None  # see Outcome
 
     @property
     def levels(self) -> list[Level]:
@@ -118,13 +127,16 @@ class Journal:
         self.state.stage = stage
         if self._watch is None:
             return
+        progress = Progress(label, min(len(self.levels), self.total), self.total)
+        if any(isinstance(matrix, MultiPrecision) for matrix in matrices.values()):
+            self._watch(progress)  # such a pass takes minutes at most, and is not saved
+            return
         parts = {} if self.earlier is None else {"earlier": self.earlier}
         for name, matrix in matrices.items():
             parts[name] = matrix.dense()
             if isinstance(matrix, Extended):
                 parts[f"{name}_low"] = matrix.low
-        snapshot = Snapshot(self._step, parts, self.state.to_notes())
-        self._watch(Progress(label, min(len(self.levels), self.total), self.total, snapshot))
+        self._watch(replace(progress, snapshot=Snapshot(self._step, parts, self.state.to_notes())))
 
     def begin_pass(self, *, extended: int, shortcuts: bool | None = None) -> None:
         """Start another pass: forget all but the route and the frame."""

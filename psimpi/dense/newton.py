@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from math import inf
-from typing import Generic, cast
+from typing import Generic
 
 import numpy as np
 
@@ -13,8 +13,8 @@ from psimpi.dense.failures import NotConvergedError
 from psimpi.dense.newton_rules import IN_DOUBLE, History, StepRule, StoppingRule, second_order
 from psimpi.distributed.algebra import I, M
 from psimpi.distributed.entries import rescaled, set_diagonal
-from psimpi.distributed.extended import Extended
 from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.precise import by_parts, promoted
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def newton_schulz(
 def invert(
     matrix: M, start: M, steps: StepRule = second_order, stop: StoppingRule = IN_DOUBLE
 ) -> Inverse[M]:
-    """Invert a plain or double-double matrix from `start`, or else from its adjoint. Collective."""
+    """Invert a matrix of any precision from `start`, or else from its adjoint. Collective."""
     try:
         return newton_schulz(matrix, start, steps, stop)
     except NotConvergedError:
@@ -87,21 +87,14 @@ def adjoint_start(matrix: M) -> M:
         return rescaled(rescaled(part, -rows, -cols).adjoint(), -cols, -rows)
 
     # The low part counts: rounded to double, Mᴴ·M is not positive once cond(M) passes 10¹⁶.
-    return scale * _by_parts(scaled_adjoint, matrix)
+    return scale * by_parts(scaled_adjoint, matrix)
 
 
 def diagonal_start(matrix: M) -> M:
     """Return the inverse of the diagonal, a start that converges for a triangular matrix."""
     start, diagonal = 0 * matrix.dense(), matrix.dense().diagonal()
     set_diagonal(start, 1 / diagonal)
-    return cast(M, Extended.of(start) if isinstance(matrix, Extended) else start)
-
-
-def _by_parts(exact: Callable[[DistMatrix], DistMatrix], matrix: M) -> M:
-    """Apply a linear map that does not round to a plain or a double-double matrix."""
-    if isinstance(matrix, Extended):
-        return cast(M, Extended(exact(matrix.high), exact(matrix.low)))
-    return cast(M, exact(matrix.dense()))
+    return promoted(start, matrix)
 
 
 def _exponents(sums: Array) -> Array:

@@ -1,6 +1,7 @@
 """One pass of the default method: a plan, a squaring chain and, for ψ, one inversion."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 from psimpi.array_types import UNIT_ROUNDOFF
@@ -15,7 +16,9 @@ from psimpi.dense.ratios import psi_from_ratios
 from psimpi.dense.seed_plan import SeedPlan, make_plan
 from psimpi.dense.task import Task
 from psimpi.distributed.algebra import M
-from psimpi.distributed.extended import Extended
+from psimpi.distributed.entries import set_diagonal
+from psimpi.distributed.matrix import DistMatrix
+from psimpi.operators.structure import huge_rates
 
 # Beyond this norm exp rises too steeply for the quadrature of `phi_error`, and φ′ is about φ.
 _STEEP = 1e6
@@ -25,20 +28,34 @@ def chain_pass(
     prepared: PreparedMatrix, task: Task, journal: Journal, plan: SeedPlan | None = None
 ) -> Approximation:
     """Run the whole chain in double precision, by `plan` if it is known already. Collective."""
+    if prepared.frame.has_huge_rates and journal.state.plan is None:
+        journal.state.shortcuts = False
+    if prepared.frame.has_huge_rates and not journal.state.shortcuts:
+        prepared = replace(prepared, shortcuts=False)
+        return precise_pass(_nudged(prepared.A), prepared, task, journal)
     form = prepared.sparse if prepared.shortcuts and prepared.sparse is not None else prepared.A
     plan = journal.state.plan or plan
     plan = plan or make_plan(form, prepared.A.grid, task.ell, prepared.tolerance)
     return _whole_chain(prepared.A, prepared, task, plan, journal)
 
 
-def extended_pass(
-    prepared: PreparedMatrix, task: Task, journal: Journal, extra: int
-) -> Approximation:
-    """Run the whole chain in double-double arithmetic, with `extra` more doublings. Collective."""
+def precise_pass(A: M, prepared: PreparedMatrix, task: Task, journal: Journal) -> Approximation:
+    """Run the whole chain in the precision of A, so that it keeps slow rates. Collective."""
     plan = journal.state.plan or make_plan(
-        prepared.A, prepared.A.grid, task.ell, prepared.tolerance, exact=True, extra=extra
+        prepared.A, prepared.A.grid, task.ell, prepared.tolerance, exact=True
     )
-    return _whole_chain(Extended.of(prepared.A), prepared, task, plan, journal)
+    return _whole_chain(A, prepared, task, plan, journal)
+
+
+def _nudged(A: DistMatrix) -> DistMatrix:
+    """Return A with the last bit of its huge diagonal entries changed.
+
+    Where huge rates cancel exactly, rounding may keep that by luck while it loses a slow rate
+    beside them, and a finer pass would lose the same one. After this change the two differ.
+    """
+    nudged = 1 * A
+    set_diagonal(nudged, A.diagonal() * (1 + 2 * UNIT_ROUNDOFF * huge_rates(A)))
+    return nudged
 
 
 def rational_pass(

@@ -45,7 +45,7 @@ def polynomial(B: M, coefficients: Sequence[Scalar], rough_from: float = math.in
 # Sastre's form of degree 8 in three products: with y = x²(x² + x/2),
 #     x + … + x⁸ = (y + bx² + cx)(y + dx²) + ey + x² + x,
 # where matching powers gives c = 5/8, b = 3/4 − d, e = 2 − 5d/4 and d = (√22 − 1)/4.
-_D = (Fraction(math.isqrt(22 << 240), 1 << 120) - 1) / 4
+_D = (Fraction(math.isqrt(22 << 2400), 1 << 1200) - 1) / 4
 _B, _C, _E = Fraction(3, 4) - _D, Fraction(5, 8), 2 - 5 * _D / 4
 GEOMETRIC_DEGREES = (1, 2, 4, 8)  # for 0, 1, 2 and 3 products
 

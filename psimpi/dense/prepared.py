@@ -1,6 +1,7 @@
 """The matrix that the default method works on: the user's, reordered and balanced."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,7 +37,7 @@ def spread_of(structure: Structure) -> float:
 
 def tolerance_for(structure: Structure, unit: float = UNIT_ROUNDOFF) -> float:
     """Return the absolute error that a truncated series or a shortcut may make."""
-    return _TRUNCATION * unit / min(spread_of(structure), _LARGEST_SPREAD)
+    return max(_TRUNCATION * unit / min(spread_of(structure), _LARGEST_SPREAD), math.ulp(0))
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,8 @@ def prepare(
     A: DistMatrix, structure: Structure, saved: Structure | None = None, *, shortcuts: bool
 ) -> PreparedMatrix:
     """Reorder and balance A as `structure` says, or as the `saved` frame does. Collective."""
-    frame, triangular, S = saved or structure, is_triangular(A), structure.sparse
+    frame = replace(saved, has_huge_rates=structure.has_huge_rates) if saved else structure
+    triangular, S = is_triangular(A), structure.sparse
     if frame.order is not None:
         A = permuted(A, frame.order)
     if frame.exponents is not None:

@@ -112,10 +112,8 @@ def psi_from_ratios(
     try:
         Y = divider(P + NEAR_UNDERFLOW * I, prepared.unit)(H)
     except NotConvergedError:
-        if not isinstance(P, DistMatrix):
-            raise
-        # On the fastest modes P_ℓ is all rounding, and may be singular by chance. Lift it above
-        # that. The estimate for double covers the change, but two finer passes would agree on it.
+        # On the fastest modes P_ℓ is all rounding, and may be singular. Lift it above that; the
+        # estimate covers the change, which is as small as rounding.
         lift = _LIFT * prepared.unit * size
         Y = divider(combine([(1, P), (-lift, H)], lift), prepared.unit)(H)
     del P

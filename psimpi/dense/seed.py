@@ -20,20 +20,24 @@ from psimpi.distributed.matrix import DistMatrix
 Weights = Mapping[int, Scalar]  # stands for Σ_j weights[j]·φ_j
 
 
-def seed(A: M, prepared: PreparedMatrix, ell: int, plan: SeedPlan) -> list[M]:
-    """Return φ_0..φ_ℓ at B = A/2^s. Collective.
+def seed(
+    A: M, prepared: PreparedMatrix, ell: int, plan: SeedPlan, *, less_identity: bool = False
+) -> list[M]:
+    """Return φ_0..φ_ℓ at B = A/2^s, with φ_0 − I for φ_0 if `less_identity`. Collective.
 
     A sparse plan sums a series for each. A dense one sums that of φ_ℓ, and recurs downwards.
     """
     if plan.sparse:
         return [cast(M, sparse_seed(prepared, {j: 1}, plan)) for j in range(ell + 1)]
     scale = Fraction(1, 2**plan.scaling)
-    series = taylor.series(ell, plan.shift, plan.degree)
+    constant, *series = taylor.series(ell, plan.shift, plan.degree)
+    constant -= less_identity and ell == 0
     single_from = plan.rough_from if prepared.shortcuts else math.inf
-    phis = [polynomial(combine([(scale, A)], plan.shift), series, single_from)]
+    phis = [polynomial(combine([(scale, A)], plan.shift), [constant, *series], single_from)]
     B = scale * A
     for j in reversed(range(ell)):
-        phis.insert(0, B @ phis[0] + Fraction(1, math.factorial(j)) * I)
+        constant = Fraction(1, math.factorial(j)) - (less_identity and j == 0)
+        phis.insert(0, B @ phis[0] + constant * I)
     return phis
 
 

@@ -51,18 +51,12 @@ class SeedPlan:
 
 
 def make_plan(
-    A: DistMatrix | Sparse,
-    grid: Grid,
-    ell: int,
-    tolerance: float,
-    *,
-    exact: bool = False,
-    extra: int = 0,
+    A: DistMatrix | Sparse, grid: Grid, ell: int, tolerance: float, *, exact: bool = False
 ) -> SeedPlan:
     """Measure A, and let rank 0 choose the cheaper seed. Collective.
 
-    `ell` is the highest φ in the chain. An `exact` plan is for double-double arithmetic: it
-    has no shift, which would round small eigenvalues away, and `extra` more doublings.
+    `ell` is the highest φ in the chain. An `exact` plan has no shift, which would round small
+    eigenvalues away.
     """
     n, diagonal = A.shape[0], A.diagonal()
     shift = 0.0 if exact else grid.max(max(-np.sum(diagonal.real / n), 0.0))
@@ -72,7 +66,7 @@ def make_plan(
     logs = [sizes[k] for k in range(_PROBED_POWERS + 1)]
 
     def choose() -> SeedPlan:
-        cost, plan = _dense_plan(logs, shift, ell, tolerance, extra)
+        cost, plan = _dense_plan(logs, shift, ell, tolerance)
         if isinstance(A, DistMatrix):
             return plan
         return min(((cost, plan), _sparse_plan(A, ell, tolerance, plan)), key=lambda x: x[0])[1]
@@ -81,7 +75,7 @@ def make_plan(
 
 
 def _dense_plan(
-    logs: Sequence[float], shift: float, ell: int, tolerance: float, extra: int
+    logs: Sequence[float], shift: float, ell: int, tolerance: float
 ) -> tuple[float, SeedPlan]:
     """Plan from log₂‖(A + shift·I)ᵏ‖, which unlike ‖A‖ does not overscale a non-normal matrix."""
     last = len(logs) - 1
@@ -94,7 +88,7 @@ def _dense_plan(
         _halvings(excess, MOST_CANCELLATION), _halvings(radius / 2 + shift / 2, _DENSE_REACH / 2)
     )
     candidates = []
-    for s in (least + extra, least + extra + 1):
+    for s in (least, least + 1):
         reach = math.ldexp(radius, -s) + math.ldexp(shift, -s)
         # About −shift, φ_ℓ's coefficients are below 1/(ℓ + k)!. The error of φ_ℓ is multiplied
         # by B^ℓ on the way down to φ_0.

@@ -7,14 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from psimpi.array_types import UNIT_ROUNDOFF
-from psimpi.dense.auto import CERTAIN_GAIN, EXTENDED_UNIT, GRADED, relative, worth_extending
 from psimpi.dense.chain import Phis, squaring_chain
 from psimpi.dense.evaluate import warnings_for
 from psimpi.dense.failures import GrowingModesError, GrowthError
 from psimpi.dense.journal import Journal
 from psimpi.dense.linear import psi_from_linear_start
 from psimpi.dense.passes import announce, phi_from_chain
+from psimpi.dense.precision import EXTENDED_UNIT, gap_bounds_error, refined_error, worth_extending
 from psimpi.dense.prepared import PreparedMatrix, prepare, takes_shortcuts
+from psimpi.dense.relative import model_error, relative
 from psimpi.dense.seed_plan import SeedPlan, make_plan
 from psimpi.dense.small import MOST_GAP, small_functions
 from psimpi.dense.task import Outcome, Task, Watcher
@@ -66,7 +67,7 @@ class SharedChain:
                     self._in_double(prepared, orders)
                 if missing := [ell for ell in orders if ell not in members]:
                     self._in_double(careful, missing)
-            limit = -1.0 if precision == "extended" else worth_extending(n, Journal("chain"))
+            limit = -1.0 if precision == "extended" else worth_extending(n)
             doubtful = [ell for ell in sorted(members) if self._error(ell) > limit]
             if doubtful and precision != "double" and (precision == "extended" or may_extend()):
                 earlier = {ell: members.pop(ell).value for ell in doubtful}
@@ -87,7 +88,6 @@ class SharedChain:
         for ell in orders:
             value, error, _, outcome = self._finish(prepared.A, prepared, phis, ell, journal)
             if ell > 0 or len(orders) == 1 or _serves_exp(outcome, value.norm() / prepared.spread):
-                error = value.grid.max(relative(error * prepared.spread, value))
                 self._keep(ell, value, replace(outcome, error_estimate=error))
 
     def _refine(self, prepared: PreparedMatrix, earlier: dict[int, DistMatrix]) -> None:
@@ -98,16 +98,18 @@ class SharedChain:
             self.products += found.products
             for ell, array in found.values.items():
                 self._keep(ell, earlier.pop(ell).like(array), found.outcomes[ell])
-        if not earlier or prepared.spread > GRADED:
+        if not earlier:
             return
         A, top = Extended.of(prepared.A), max(earlier)
         plan = make_plan(prepared.A, prepared.A.grid, top, prepared.tolerance, exact=True)
         journal, phis = self._chain(A, prepared, top, plan)
         for ell in [*earlier]:
-            value, _, noise, outcome = self._finish(A, prepared, phis, ell, journal)
-            gap = value.grid.max(relative((value - earlier.pop(ell)).norm(), value))
-            if gap + noise <= MOST_GAP:
-                error = UNIT_ROUNDOFF + noise + gap * CERTAIN_GAIN
+            value, in_double, noise, outcome = self._finish(A, prepared, phis, ell, journal)
+            gap = relative((value - earlier.pop(ell)).norm(), value)
+            bounds = gap_bounds_error(prepared.norm, prepared.unit, None, None)
+            error = refined_error(prepared.unit, UNIT_ROUNDOFF, gap, in_double, gap_bounds=bounds)
+            error = value.grid.max(UNIT_ROUNDOFF + noise + error)
+            if gap <= MOST_GAP and error <= worth_extending(A.high.shape[0]):
                 self._keep(ell, value, replace(outcome, error_estimate=error, precision="extended"))
 
     def _chain(
@@ -120,7 +122,7 @@ class SharedChain:
     def _finish(
         self, A: M, prepared: PreparedMatrix, phis: Phis[M], ell: int, journal: Journal
     ) -> tuple[DistMatrix, float, float, Outcome]:
-        """Return a function, its absolute error, its noise, and an outcome with no estimate."""
+        """Return a function, its relative error in double, its noise, and a bare outcome."""
         scaling, shared = journal.state.scaling, len(journal.levels)
         if self._inverts:
             found = psi_from_linear_start(A, prepared, ell, scaling, lambda: phis, journal)
@@ -128,7 +130,8 @@ class SharedChain:
             found = phi_from_chain(phis, prepared, ell, journal)
         outcome = Outcome(scaling, 0.0, 0.0, "double", tuple(journal.levels), ())
         del journal.levels[shared:]
-        return prepared.undo(found.value), found.error, found.noise, outcome
+        value = prepared.undo(found.value)
+        return value, model_error(found.error, value, prepared, journal.state), found.noise, outcome
 
     def _keep(self, ell: int, value: DistMatrix, outcome: Outcome) -> None:
         if np.isfinite(outcome.error_estimate):

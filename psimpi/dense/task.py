@@ -1,9 +1,10 @@
 """What a computation is asked for, what it shows on the way, and what it reports."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from psimpi.array_types import Array
 from psimpi.distributed.matrix import DistMatrix
 
 Method = Literal["auto", "paper"]
@@ -48,6 +49,9 @@ class Outcome:
     precision: Literal["double", "extended"]
     levels: tuple[Level, ...]
     warnings: tuple[str, ...]
+    # The largest absolute error in each column before it was rounded to double, if two passes have
+    # measured that. In a badly scaled result, most are far below what the norm suggests.
+    column_errors: Array | None = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ from psimpi.operators.storage import Storage
 # mesh, and conjugate gradients need fewer steps than this. One that needs more is factored.
 _MOST_STEPS = 250
 _PROOF = 1e-12  # a random vector has a larger component than this along any eigenvector
+_SINGLE_SKEW = 16 * 2.0**-24  # of a row: the roundings in assembling two entries
 _MOST_REFINEMENTS = 12
 _SOLVES_A_CALL = 200
 _SECONDS_AN_ENTRY, _SECONDS_A_STEP = 1e-9, 3e-5
@@ -52,7 +53,9 @@ class Mass:
             raise _refusal(f"its diagonal entry in row {row:.0f} (counting from 1) is not positive")
         self.scales = 1 / np.sqrt(diagonal.real)
         if not ritz.is_hermitian(self._scaled, self._layout):
-            raise _refusal("it differs from its conjugate transpose")
+            self.rows = rows = self._hermitian_part()
+            self.multiply, self.diagonal = Halo(rows).multiply, rows.diagonal()
+            diagonal = self.diagonal
         self.is_diagonal = not self._layout.largest(rows.abs_sums() - np.abs(diagonal))
         self.steps, self.interval = (0, (1.0, 1.0)) if self.is_diagonal else self._measure()
         if self.steps == _MOST_STEPS:
@@ -128,6 +131,17 @@ class Mass:
         """Free the factors, if there are any."""
         if self._solver is not None:
             self._solver.destroy()
+
+    def _hermitian_part(self) -> SparseRows:
+        """Return (M + Mᴴ)/2, if M has single precision and is Hermitian to that."""
+        m, adjoint = self.rows.local, self.rows.adjoint().local
+        with np.errstate(over="ignore"):
+            single = m.data.astype(np.complex64 if m.dtype.kind == "c" else np.float32)
+        skew = self.scales * Halo(self.rows.like(abs(m - adjoint))).multiply(self.scales)
+        size = self.scales * Halo(self.rows.like(abs(m))).multiply(self.scales)
+        if self._layout.largest(np.append(skew > _SINGLE_SKEW * size, single != m.data)):
+            raise _refusal("it differs from its conjugate transpose")
+        return self.rows.like((m + adjoint) / 2)
 
     @cached_property
     def _costs(self) -> tuple[float, float]:

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from psimpi.array_types import Array
+from psimpi.array_types import UNIT_ROUNDOFF, Array
 from psimpi.backends import petsc
 from psimpi.backends.mpi import together
 from psimpi.distributed.arrays import as_numbers
 from psimpi.distributed.rows import RowLayout
 from psimpi.errors import InputError
+
+_SUM_ROUNDINGS = 64  # that a product in double precision may make: √n of them in a dense row
 
 
 def checked_call(
@@ -37,6 +39,19 @@ def checked_call(
     if layout.largest(np.array(not np.isfinite(y).all())) and layout.norms(x)[1] < 1e150:
         raise InputError(f"{name} returned NaN or Inf for a finite vector; check that function")
     return np.array(y.reshape(-1))
+
+
+def measured_unit(multiply: Callable[[Array], Any], layout: RowLayout) -> float:
+    """Return the unit roundoff of a product, from how far it is from additive. Collective.
+
+    Its dtype does not tell: a float32 matrix may multiply in double precision, and a product that
+    returns doubles may have rounded them to single precision on the way.
+    """
+    x, y = layout.random(0) / 3, layout.random(1) / 3
+    images = np.array([multiply(x), multiply(y), -multiply(x + y)])
+    sizes = layout.norms(np.vstack([images.sum(axis=0), images]))[:, 0]
+    unit = layout.largest(2 * sizes[0] / np.maximum(sizes[1:].max(), 1e-300))
+    return unit if unit > _SUM_ROUNDINGS * UNIT_ROUNDOFF else UNIT_ROUNDOFF
 
 
 class UserSolver:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from scipy import sparse
 
-from psimpi.array_types import Array
+from psimpi.array_types import UNIT_ROUNDOFF, Array
 from psimpi.backends import recurrence
 from psimpi.distributed.grid import Grid
 from psimpi.distributed.halo import Halo
@@ -20,7 +20,7 @@ from psimpi.errors import InputError, PsimpiError
 from psimpi.operators import solvers
 from psimpi.operators.finite import checked_norm, require_finite_rows
 from psimpi.operators.mass import Mass
-from psimpi.operators.matrix_free import UserSolver
+from psimpi.operators.matrix_free import UserSolver, measured_unit
 from psimpi.operators.products import whole_product
 from psimpi.operators.storage import BlockCyclicMatrix, Storage, mass_rows, storage_of
 from psimpi.operators.structure import Structure, measure
@@ -92,6 +92,7 @@ class Operator:
         self._solvers: OrderedDict[complex, solvers.Solver] = OrderedDict()
         self._notices: list[str] = []
         self._lock = threading.RLock()
+        self.unrounded: tuple[float, DistMatrix] | None = None  # the factors of a `scaled` one
         self.mass: Mass | None = None
         if mass is not None:
             try:
@@ -202,6 +203,13 @@ class Operator:
         return "petsc" if self.solves_in_parallel else "scipy"
 
     @property
+    def unit(self) -> float:
+        """The unit roundoff of a product, which the caller's own may have in any precision."""
+        if self.is_dense or self.is_sparse or not self.can_multiply:
+            return UNIT_ROUNDOFF
+        return self.keep("unit", lambda: measured_unit(self.storage.multiply, self.layout))
+
+    @property
     def holds_dense(self) -> bool:
         """Whether `dense` needs no more memory."""
         return "dense" in self._forms or (self.storage.holds_dense and self.mass is None)
@@ -235,7 +243,10 @@ class Operator:
         if factor == 1:
             return self
         with np.errstate(over="ignore"):
-            return Operator(BlockCyclicMatrix(factor * self.dense()))
+            scaled = Operator(BlockCyclicMatrix(factor * self.dense()))
+        if self.mass is None:  # M⁻¹A has been rounded in any case
+            scaled.unrounded = factor, self.dense()
+        return scaled
 
     def rows(self) -> SparseRows:
         """Return the entries of a sparse matrix, checked to be finite. Collective."""
@@ -269,6 +280,9 @@ class Operator:
         """Return A·x. Sparse entries give an `accurate` one in twice the precision. Collective."""
         if self.is_sparse:
             return self.halo().multiply(x, accurate=accurate)
+        if self.unit > UNIT_ROUNDOFF:  # a shorter format has a narrower range too
+            size = 2.0 ** np.clip(np.frexp(self.layout.norms(x)[1])[1], -1000, 1000)
+            return np.asarray(size * self.storage.multiply(x / size))
         if (y := self.storage.multiply(x)) is not None:
             return y
         return self._stiffness()[0].apply(self.layout.whole(x))[self.layout.mine]

@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from psimpi.array_types import Array
+from psimpi.array_types import UNIT_ROUNDOFF, Array
 from psimpi.backends.mpi import on_root
 from psimpi.distributed.basis import Basis
 from psimpi.distributed.rows import RowLayout
@@ -15,7 +15,7 @@ from psimpi.operators.bounds import Box
 
 Product = Callable[[Array], Array]
 
-_ROUNDINGS = 1e-13  # by which xᴴAy and (Ax)ᴴy may differ, beside ‖Ax‖, for a Hermitian matrix
+_ROUNDINGS = 1e3  # by which xᴴAy and (Ax)ᴴy may differ, beside ‖Ax‖, for a Hermitian matrix
 _BREAKDOWN = 1e-13  # a new vector this small, beside the product, means an invariant subspace
 _FIRST_LANCZOS_STEPS = 14
 _MOST_LANCZOS_STEPS = 1500
@@ -23,12 +23,12 @@ _UNBALANCED = 20.0  # times the spectral radius, for an entry of A·x
 _MARGIN = 0.02  # of the box's size: about what twenty steps miss of a dense spectrum
 
 
-def is_hermitian(multiply: Product, layout: RowLayout) -> bool:
+def is_hermitian(multiply: Product, layout: RowLayout, unit: float = UNIT_ROUNDOFF) -> bool:
     """Test a matrix on two random vectors, which needs no transpose. Collective."""
     x, y = layout.random(0), layout.random(1)
     ax, ay = multiply(x), multiply(y)
     gap = abs(layout.dot(x, ay) - layout.dot(ax, y))
-    return not layout.largest(np.array(gap - _ROUNDINGS * layout.norms(ax)[0]))
+    return not layout.largest(np.array(gap - _ROUNDINGS * unit * layout.norms(ax)[0]))
 
 
 def lanczos(

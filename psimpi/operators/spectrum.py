@@ -25,7 +25,8 @@ class Spectrum:
     @cached_property
     def is_real(self) -> bool:
         """Whether A is Hermitian, so that M⁻¹A is self-adjoint."""
-        return ritz.is_hermitian(self._operator.multiply_stiffness, self._operator.layout)
+        operator = self._operator
+        return ritz.is_hermitian(operator.multiply_stiffness, operator.layout, operator.unit)
 
     @cached_property
     def bounds(self) -> Bounds | None:

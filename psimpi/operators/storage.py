@@ -21,6 +21,7 @@ from psimpi.distributed.redistribute import assemble
 from psimpi.distributed.rows import RowLayout, SparseRows, collect_rows
 from psimpi.errors import InputError
 from psimpi.operators.matrix_free import checked_call
+from psimpi.operators.structure import huge_rates
 from psimpi.submatrices import Piece
 
 
@@ -88,13 +89,19 @@ class LocalMatrix(Storage):
 
     def __init__(self, A: Any, *, copy: bool) -> None:
         self._a = as_matrix(A, copy=copy)
-        self.is_sparse = sparse.issparse(self._a)
-        self.is_dense = not self.is_sparse
+        self.is_dense = not sparse.issparse(self._a)
         super().__init__(self._a.shape, self._a.dtype, own_grid())
+
+    @cached_property
+    def is_sparse(self) -> bool:  # type: ignore[override]
+        """An array with huge rates counts too: sparse solves and products keep its slow modes."""
+        if not self.is_dense:
+            return True
+        return self.n > 0 and self._is_finite and bool(huge_rates(self._a).any())
 
     def dense(self) -> DistMatrix:
         """Return the matrix in the block-cyclic layout."""
-        local = self._a.toarray(order="C") if self.is_sparse else np.array(self._a, order="C")
+        local = np.array(self._a, order="C") if self.is_dense else self._a.toarray(order="C")
         return DistMatrix(local.shape, local, self.grid, default_block(self.n, self.grid.shape))
 
     def rows(self) -> SparseRows:

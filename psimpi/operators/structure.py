@@ -8,8 +8,10 @@ from scipy import sparse
 from psimpi.array_types import Array, Sparse
 from psimpi.distributed.grid import Grid
 from psimpi.distributed.matrix import DistMatrix
-from psimpi.distributed.sparse import narrowing_order, replicated_sparse
+from psimpi.distributed.sparse import abs_sums, narrowing_order, replicated_sparse
 from psimpi.operators.balancing import balancing
+
+_HUGE = 2.0**26  # half of the bits of a double
 
 
 @dataclass(frozen=True)
@@ -18,12 +20,14 @@ class Structure:
 
     `order` is a permutation P that narrows the band, and `exponents` are log₂ of a diagonal D that
     balances B. Each is None where it would not pay. `sparse` is B itself, on every rank, if it has
-    few entries.
+    few entries. `has_huge_rates` says that rounding at the size of A's fastest rows and columns
+    would cost the slowest half of their digits.
     """
 
     sparse: Sparse | None = None
     order: Array | None = None
     exponents: Array | None = None
+    has_huge_rates: bool = False
 
 
 def measure(A: DistMatrix | Sparse, grid: Grid, *, use_sparsity: bool) -> Structure:
@@ -32,8 +36,9 @@ def measure(A: DistMatrix | Sparse, grid: Grid, *, use_sparsity: bool) -> Struct
     if use_sparsity:
         S = replicated_sparse(A) if isinstance(A, DistMatrix) else A
     exponents = balancing(A if S is None else S, grid)
+    has_huge_rates = bool(grid.max(int(huge_rates(A if S is None else S).sum())))
     if S is None:
-        return Structure(exponents=exponents)
+        return Structure(exponents=exponents, has_huge_rates=has_huge_rates)
     order = grid.decide(lambda: narrowing_order(S))
     if order is not None:
         S = S[order][:, order].sorted_indices()
@@ -42,4 +47,14 @@ def measure(A: DistMatrix | Sparse, grid: Grid, *, use_sparsity: bool) -> Struct
         entries = S.tocoo()
         scales = np.exp2(exponents[entries.col] - exponents[entries.row])
         S = sparse.csr_array((entries.data * scales, (entries.row, entries.col)), S.shape)
-    return Structure(S, order, exponents)
+    return Structure(S, order, exponents, has_huge_rates)
+
+
+def huge_rates(A: DistMatrix | Sparse) -> Array:
+    """Say for each unknown whether its rate is huge relative to the slowest, or to 1. Collective.
+
+    The rate is the size of its row or of its column, whichever is smaller: the product of a fast
+    reaction has a large row, but is slow itself.
+    """
+    rates = np.minimum(abs_sums(A, 1), abs_sums(A, 0))
+    return np.asarray(rates > _HUGE * max(rates.min(), 1))

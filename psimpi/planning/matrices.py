@@ -1,5 +1,6 @@
 """The plan for a whole function f(A): its routes, the memory that it needs, and running it."""
 
+from psimpi.array_types import UNIT_ROUNDOFF
 from psimpi.dense.footprint import matrices_held
 from psimpi.dense.journal import saved_route
 from psimpi.dense.task import Snapshot, Task, Watcher
@@ -54,3 +55,12 @@ def compute(
     else:
         route = next(route for route in ROUTES if route.name == saved_route(resume))
     return route.run(operator, task, watch, resume)
+
+
+def error_from_entries(operator: Operator, t: float = 1.0) -> float:
+    """Return the relative error in f(tA) from entries that inexact products gave. Collective.
+
+    It is that for a normal matrix, whose eigenvalues move by as much as its entries.
+    """
+    is_exact = operator.unit == UNIT_ROUNDOFF
+    return 0.0 if is_exact else operator.unit * (1 + abs(t) * (operator.norm() or 0.0))

@@ -6,8 +6,9 @@ from functools import partial
 
 from psimpi.array_types import UNIT_ROUNDOFF
 from psimpi.backends import small
-from psimpi.dense.auto import worth_extending
-from psimpi.dense.journal import Journal
+from psimpi.dense.evaluate import WARN_ABOVE
+from psimpi.dense.footprint import matrices_held
+from psimpi.dense.precision import worth_extending
 from psimpi.dense.shared import SharedChain
 from psimpi.dense.small import small_functions
 from psimpi.dense.task import Outcome, Progress, Task, Watcher
@@ -46,14 +47,29 @@ def compute(
     if _shares_chain(operator, task, chained):
         top = replace(task, ell=chained[-1])
         chain = SharedChain(A, top, dense_run.structure_for(operator, top), watch, in_c=in_c)
-        for ell, member in chain.run(chained, partial(dense_run.may_extend, A, top)).items():
+        held = matrices_held(replace(top, precision="extended"))
+        for ell, member in chain.run(chained, partial(dense_run.has_room, A, held)).items():
             answers[ell] = Answer(member.value, member.outcome, "chain", A.grid.shape, A.block)
         products += chain.products
     for ell in wanted:
         if ell not in answers:
             answers[ell] = matrices.compute(operator, replace(task, ell=ell), watch)
             products += answers[ell].outcome.products
-    return _joined(A, answers, orders, products)
+    return _with_error_from_entries(operator, _joined(A, answers, orders, products))
+
+
+def _with_error_from_entries(
+    operator: Operator, answer: Answer[list[DistMatrix]]
+) -> Answer[list[DistMatrix]]:
+    if not (more := matrices.error_from_entries(operator)):
+        return answer
+    error = answer.outcome.error_estimate + more
+    sentence = (
+        f"The relative error may be as large as {error:.1e}, since the operator's own products are "
+        f"right only to {operator.unit:.0e}; compute them in double precision."
+    )
+    warnings = answer.outcome.warnings + (sentence,) * (more > WARN_ABOVE)
+    return replace(answer, outcome=replace(answer.outcome, error_estimate=error, warnings=warnings))
 
 
 def _allows_kernel(task: Task) -> bool:
@@ -65,7 +81,7 @@ def _must_be_refined(operator: Operator, task: Task, orders: Sequence[int]) -> b
     """Say whether exp is wanted, and a chain in double is likely to leave it in doubt."""
     has_exp = task.function == "phi" and 0 in orders
     likely_error = _EXP_ERROR * (operator.norm() or 0.0)
-    return has_exp and likely_error > worth_extending(operator.n, Journal("chain"))
+    return has_exp and likely_error > worth_extending(operator.n)
 
 
 def _by_small_route(A: DistMatrix, task: Task, orders: Sequence[int], answers: Answers) -> float:
@@ -87,6 +103,8 @@ def _by_small_route(A: DistMatrix, task: Task, orders: Sequence[int], answers: A
 def _shares_chain(operator: Operator, task: Task, orders: Sequence[int]) -> bool:
     """Say whether one chain is forecast to beat the best route for each order. Collective."""
     if len(orders) < 2 or task.method != "auto" or operator.n == 0:
+        return False
+    if dense_run.structure_for(operator, replace(task, ell=orders[-1])).has_huge_rates:
         return False
     if task.function == "phi":
         return True

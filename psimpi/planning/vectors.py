@@ -12,7 +12,7 @@ import numpy as np
 from psimpi.action.columns import TINY
 from psimpi.action.poles import AtPoleError
 from psimpi.action.request import Request
-from psimpi.array_types import Array
+from psimpi.array_types import UNIT_ROUNDOFF, Array
 from psimpi.dense.task import Outcome, Watcher
 from psimpi.errors import NumericalError, OverflowsError, PoleError
 from psimpi.operators.operator import Operator
@@ -31,6 +31,8 @@ from psimpi.planning.routes.whole_ratio import WholeRatioRoute
 def _best_answer(
     operator: Operator, request: Request, watch: Watcher | None = None
 ) -> Answer[Array]:
+    if operator.unit > UNIT_ROUNDOFF:  # no route can do better than the products
+        request = replace(request, tol=max(request.tol, operator.unit))
     key = ("plan", replace(request, inputs=(), on_overrun=None))
     routes = operator.remember(key, lambda: Plan(operator, request))
     try:
@@ -129,9 +131,12 @@ def warned(
     if negligible:
         warnings += ("The result is negligible beside the data, and its digits are only rounding.",)
     elif error > tol:
+        cause = "rounding in the work with A sets that floor"
+        if operator.unit > UNIT_ROUNDOFF:
+            cause += f", as the operator's own products are right only to {operator.unit:.0e}"
         sentence = (
             f"The relative error of the result may be as large as {error:.1e}, above the tolerance "
-            f"{tol:g}: rounding in the work with A sets that floor, and more steps cannot help."
+            f"{tol:g}: {cause}, and more steps cannot help."
         )
         warnings += (sentence,)
     return replace(answer, outcome=replace(answer.outcome, warnings=warnings))

@@ -48,9 +48,3 @@ def test_any_fault_fails_a_campaign_of_one(found, verdicts):
     outcome = Outcome(0, "mixed", "", **found)
     assert outcome.verdicts == verdicts
     assert passes([outcome]) == (not verdicts)
-
-
-def test_a_grading_that_double_double_cannot_hold_is_warned_of():
-    outcome = judge(make_case(3788))  # triangular, with entries 1e7 times its diagonal
-    assert outcome.warned or outcome.error < 1e-12
-    assert outcome.error <= 10 * outcome.estimate

@@ -74,8 +74,8 @@ ROUTES = {
         {"doubling of ratios", "phi1_low"},
         5e-16,
     ),
-    "two double-double passes": Route(
-        2.0**54 * np.array([[-1, 3], [1, -3]]), Task("phi", 0), {"pass 2"}, 1e-9
+    "huge rates": Route(
+        np.array([[-1e18, 2], [2, -0.5]]), Task("phi", 0), {"rest", "rest_low", "pass 1"}
     ),
     "phi": Route(a1_dense(N), double(function="phi"), {"phi2", "sparse seed"}, 1e-12),
     "phi, double-double": Route(

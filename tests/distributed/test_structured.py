@@ -14,6 +14,7 @@ from psimpi.distributed import powers
 from psimpi.distributed.algebra import I
 from psimpi.distributed.extended import Extended
 from psimpi.distributed.lowrank import compress
+from psimpi.distributed.multiprecision import MultiPrecision, digit_count
 from psimpi.distributed.resolvents import Resolvents, inverse_norm
 from psimpi.distributed.sparse import replicated_sparse
 
@@ -76,3 +77,16 @@ def test_double_double_arithmetic_keeps_ninety_bits():
     exact = np.vectorize(Fraction)
     b = exact(a) / 3 + exact(np.eye(7)) / 7
     assert abs(exact(whole(product.high)) + exact(whole(product.low)) - b @ b).max() < 2.0**-90
+
+
+@pytest.mark.parametrize("turn", [1, 1j])
+def test_multiple_precision_keeps_the_bits_that_were_asked_for(turn):
+    a = 1e40 * np.random.default_rng(0).standard_normal((7, 7))
+    A = MultiPrecision.of(DistMatrix.from_numpy(turn * a, grids()[-1], 2), digit_count(7, 300))
+    third = Fraction(1, 3) * A
+    rest, exact = (turn**2).real * (third @ third), np.vectorize(Fraction)
+    wanted = exact(a) @ exact(a) / 9
+    for _ in range(6):  # each pass takes 53 more bits off both
+        head = DistMatrix.from_numpy(wanted.astype(A.digits.dtype), grids()[-1], 2)
+        rest, wanted = rest - A.promote(head), wanted - exact(wanted.astype(float))
+    assert abs(whole(rest.dense())).max() < 2.0**-300 * 1e80

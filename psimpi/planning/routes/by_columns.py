@@ -164,12 +164,12 @@ class PolesMatrixRoute(_ByColumns):
 
 
 def _sparse(operator: Operator) -> Sparse | None:
-    """Return A in its own order, if it is sparse and needs no balancing. Collective."""
+    """Return A in its own order, if it is sparse and well scaled. Collective."""
 
     def find() -> Sparse | None:
         with np.errstate(all="ignore"):
             structure = operator.structure(True)
-        if structure.sparse is None or structure.exponents is not None:
+        if structure.sparse is None or structure.exponents is not None or structure.has_huge_rates:
             return None
         back = None if structure.order is None else np.argsort(structure.order)
         return (

@@ -1,6 +1,6 @@
 """What the routes for a whole matrix f(A) share: the run itself, and the units of their costs."""
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -37,17 +37,17 @@ def with_refinements(operator: Operator, first_pass: Pass) -> Algorithm:
 
     def method(A: DistMatrix, task: Task, journal: Journal) -> tuple[DistMatrix, float]:
         structure = structure_for(operator, task)
-        return auto(A, task, journal, structure, first_pass, lambda: may_extend(A, task))
+        room = partial(has_room, A)
+        return auto(A, task, journal, structure, first_pass, room, operator.unrounded)
 
     return method
 
 
-def may_extend(A: DistMatrix, task: Task) -> bool:
-    """Say whether there is memory for a pass in double-double arithmetic. Collective."""
+def has_room(A: DistMatrix, matrices: float) -> bool:
+    """Say whether there is memory for a later pass that holds so many matrices. Collective."""
     held = 2  # A and the result in double precision
-    more = matrices_held(replace(task, precision="extended")) - held
     try:
-        require_room(A.grid.comm, A.shape[0], A.dtype.itemsize, more)
+        require_room(A.grid.comm, A.shape[0], A.dtype.itemsize, matrices - held)
     except InputError:
         return False
     return True

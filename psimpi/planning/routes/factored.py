@@ -59,7 +59,11 @@ class QuotientRoute(ChainRoute):
         if not (dense_run.suits_lu(operator, wanted) and wanted.ell <= 2 and operator.can_multiply):
             return False
         structure = dense_run.structure_for(operator, wanted)
-        if structure.sparse is not None or structure.exponents is not None:
+        if (
+            structure.sparse is not None
+            or structure.exponents is not None
+            or structure.has_huge_rates
+        ):
             return False
         return operator.remember("far from 0", lambda: _is_far_from_zero(operator.dense()))
 

@@ -53,7 +53,7 @@ class RationalStartRoute(MatrixRoute):
             return False
         structure = dense_run.structure_for(operator, wanted)
         S = structure.sparse
-        if S is None or spread_of(structure) > 1:
+        if S is None or spread_of(structure) > 1 or structure.has_huge_rates:
             return False
 
         @np.errstate(all="ignore")

@@ -59,7 +59,8 @@ class ResolventSeriesRoute(MatrixRoute):
                 return False
         elif _is_banded(structure.sparse) or RationalStartRoute().applies(operator, wanted):
             return False
-        return structure.exponents is None and _skew(operator, wanted) < math.inf
+        is_well_scaled = structure.exponents is None and not structure.has_huge_rates
+        return is_well_scaled and _skew(operator, wanted) < math.inf
 
     def cost(self, operator: Operator, wanted: Task) -> Cost:
         """Forecast the first pass."""

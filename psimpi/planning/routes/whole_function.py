@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,11 +10,14 @@ from psimpi.action.columns import TINY
 from psimpi.action.functions import Function, overflow
 from psimpi.action.request import Request
 from psimpi.array_types import UNIT_ROUNDOFF, Array
+from psimpi.backends.mpi import together, unlimited
 from psimpi.dense.footprint import matrices_held
 from psimpi.dense.task import Outcome, Precision, Snapshot, Task, Watcher
+from psimpi.distributed.layout import default_block
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.operators.operator import Operator
 from psimpi.operators.spectrum import spectrum_of
+from psimpi.operators.subsystems import subsystems
 from psimpi.planning import matrices
 from psimpi.planning.route import Answer, Cost, VectorRoute
 from psimpi.planning.routes.dense_run import cost_of
@@ -63,26 +67,63 @@ class WholeFunctionRoute(VectorRoute):
         watch: Watcher | None,
         resume: Snapshot | None,
     ) -> Answer[Array]:
-        """Compute the outputs one by one."""
-        matrices.require_memory(operator, wanted.task)
+        """Compute the outputs one by one, for each independent subsystem if they are small."""
         inputs = [operator.layout.whole(x) for x in wanted.inputs]
-        # Double-double arithmetic costs ten times as much, and `tol` may not need it.
-        precisions: list[Precision] = ["auto"] if operator.n <= DENSE_UP_TO else ["double", "auto"]
-        for precision in precisions:
-            products = _Products(operator, precision, watch)
-            values, errors = zip(
-                *(products.sum(row, inputs) for row in wanted.outputs), strict=True
-            )
-            if operator.grid.max(max(errors)) <= wanted.tol:
-                break
+        if (parts := subsystems(operator, DENSE_UP_TO)) is not None:
+            found = _by_subsystems(operator, parts, wanted, inputs)
+        else:
+            matrices.require_memory(operator, wanted.task)
+            # Double-double arithmetic costs ten times as much, and `tol` may not need it.
+            is_cheap = operator.n <= DENSE_UP_TO
+            found = _Products(operator, "auto" if is_cheap else "double", watch).of(wanted, inputs)
+            if not (is_cheap or operator.grid.max(found.error) <= wanted.tol):
+                found = _Products(operator, "auto", watch).of(wanted, inputs)
         outcome = replace(
-            products.outcomes[-1],
-            products=sum(outcome.products for outcome in products.outcomes),
-            error_estimate=min(max(errors), 1e300),
+            found.outcomes[-1],
+            products=sum(outcome.products for outcome in found.outcomes),
+            error_estimate=min(found.error, 1e300),
         )
-        a = operator.dense()
-        value = np.array(values)[:, operator.layout.mine]
-        return Answer(value, outcome, self.name, a.grid.shape, a.block)
+        grid = operator.grid.shape
+        block = operator.dense().block if parts is None else default_block(operator.n, grid)
+        return Answer(found.values[:, operator.layout.mine], outcome, self.name, grid, block)
+
+
+class _Found(NamedTuple):
+    """The outputs as (outputs, rows, columns), and each column's absolute error in the ∞-norm."""
+
+    values: Array
+    errors: Array
+    outcomes: list[Outcome]
+
+    @property
+    def error(self) -> float:
+        """The largest relative error."""
+        peaks = np.abs(self.values).max(axis=1, initial=0)
+        with np.errstate(all="ignore"):
+            return float((self.errors / np.maximum(peaks, TINY)).max(initial=0))
+
+
+def _by_subsystems(
+    operator: Operator, parts: list[tuple[Array, Array]], request: Request, inputs: list[Array]
+) -> _Found:
+    """Let each rank compute its `parts` alone, and join the results. Collective."""
+    comm, mine = operator.layout.comm, []
+    with together(comm):
+        for unknowns, a in parts:
+            found = _Products(Operator(a), "auto", None).of(request, [x[unknowns] for x in inputs])
+            mine.append((unknowns, found))
+    pieces = [piece for share in unlimited(comm).allgather(mine) for piece in share]
+    order = np.argsort(np.concatenate([unknowns for unknowns, _ in pieces]))
+    share = [(len(unknowns) / operator.n) ** 3 for unknowns, _ in pieces]
+    return _Found(
+        np.concatenate([found.values for _, found in pieces], axis=1)[:, order],
+        np.max([found.errors for _, found in pieces], axis=0),
+        [
+            replace(outcome, products=weight * outcome.products)
+            for weight, (_, found) in zip(share, pieces, strict=True)
+            for outcome in found.outcomes
+        ],
+    )
 
 
 def _is_small(operator: Operator, request: Request) -> bool:
@@ -95,10 +136,15 @@ class _Products:
     def __init__(self, operator: Operator, precision: Precision, watch: Watcher | None) -> None:
         self._operator, self._precision = operator, precision
         self._watch = watch and (lambda step: watch(replace(step, snapshot=None)))
-        self.outcomes: list[Outcome] = []
+        self._outcomes: list[Outcome] = []
 
-    def sum(self, terms: tuple[Function, ...], inputs: list[Array]) -> tuple[Array, float]:
-        """Return one output and its relative error. Terms share a last factor if they can."""
+    def of(self, request: Request, inputs: list[Array]) -> _Found:
+        """Return all outputs."""
+        values, errors = zip(*(self._sum(row, inputs) for row in request.outputs), strict=True)
+        return _Found(np.array(values), np.array(errors), self._outcomes)
+
+    def _sum(self, terms: tuple[Function, ...], inputs: list[Array]) -> tuple[Array, Array]:
+        """Return one output and its errors. Terms share a last factor if they can."""
         groups: dict[tuple[Task, float], tuple[Array, Array]] = {}
         with np.errstate(all="ignore"):
             for function, b in zip(terms, inputs, strict=True):
@@ -110,17 +156,24 @@ class _Products:
                 groups[last, function.t] = before[0] + x, before[1] + error
             parts = [self._times(*key, *group) for key, group in groups.items()]
             total, errors = (np.sum(column, axis=0) for column in zip(*parts, strict=True))
-            return total, float((errors / np.maximum(_peaks(total), TINY)).max(initial=0))
+            return total, errors
 
     def _times(self, task: Task, t: float, x: Array, error: Array) -> tuple[Array, Array]:
         answer = self._function(task, t)
         y = answer.value @ x
         if not np.isfinite(y).all():
             raise overflow()
-        relative = answer.outcome.error_estimate + UNIT_ROUNDOFF
-        error = answer.value.norm() * (error + relative * _peaks(x))
-        if answer.outcome.precision == "extended" and abs(math.frexp(t)[0]) not in (0, 0.5):
-            # That estimate is for t·A as it was rounded. Another rounding shows what that costs.
+        F, outcome = answer.value, answer.outcome
+        made = (outcome.error_estimate + UNIT_ROUNDOFF) * F.norm() * _peaks(x)
+        if outcome.column_errors is not None:
+            rounding = 2 * UNIT_ROUNDOFF * _peaks(F.like(np.abs(F.local)) @ np.abs(x))
+            made = np.minimum(made, rounding + outcome.column_errors @ np.abs(x))
+        error = (
+            F.norm() * (error + matrices.error_from_entries(self._operator, t) * _peaks(x)) + made
+        )
+        del F
+        if outcome.precision == "extended" and self._operator.mass is not None:
+            # That estimate is for M⁻¹A as it was rounded. Another rounding shows what that costs.
             del answer
             error += 2 * _peaks(self._function(task, t * (1 + 6 * UNIT_ROUNDOFF)).value @ x - y)
         return y, error
@@ -133,7 +186,7 @@ class _Products:
 
         is_small = self._operator.n <= DENSE_UP_TO
         answer = self._operator.remember(("f(tA)", task, t), compute) if is_small else compute()
-        self.outcomes.append(answer.outcome)
+        self._outcomes.append(answer.outcome)
         return answer
 
 

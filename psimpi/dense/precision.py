@@ -1,0 +1,90 @@
+"""The rule for raising the precision: the error of a finer pass, and when another is worth it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from psimpi.array_types import UNIT_ROUNDOFF, Array
+from psimpi.dense.journal import State
+from psimpi.dense.task import Task
+from psimpi.distributed.matrix import DistMatrix
+
+# Accuracy.
+EXTENDED_UNIT = 2.0**-90  # double-double products carry about 95 bits
+_LONG_BITS = (160, 320, 640)  # of the passes after it
+_MOST_BITS = 1060  # a unit roundoff must itself be a double
+NO_DIGIT = 0.1  # a relative error that leaves no digit certain
+FIRST_DIGITS = 1e-3
+
+# Speed. Work is in flops on all ranks together, so that the result does not depend on the ranks.
+_LAST_DIGITS = 5e-15  # a larger error is removed where that takes only a moment,
+_CHEAP_ORDER = 128  # which double-double does up to this order,
+_MOMENT = 2e9  # and any other pass up to this work
+_MOST_WORK = 1e13  # of a pass beyond double-double: some minutes of a core
+_ENOUGH_FOR_RATIOS = 1e-11  # their divisions make the pass three times as costly again
+_SERIES_PRODUCTS = 30  # of a seed and an inversion
+_WORK_AN_ENTRY, _WORK_A_CALL = 1e3, 1e7  # the time of a product's carries and calls, as flops
+
+
+def refined_error(
+    unit: float,
+    earlier_unit: float,
+    gap: Array | float,
+    in_double: float,
+    norm: float = 1.0,
+    *,
+    gap_bounds: bool,
+) -> Any:
+    """Return the error of a pass with this unit roundoff, for a result of this norm.
+
+    Errors are proportional to the unit, so there are two forecasts. One is from the model's
+    relative error `in_double`. The other is from the `gap` to the pass before, which is that pass's
+    error; only half of the added bits count, as it may have been lucky. The model can be far too
+    large for a badly scaled matrix, and then the gap itself serves, if it `gap_bounds` the error.
+    """
+    by_model = in_double * (unit / UNIT_ROUNDOFF) * norm
+    forecast = np.maximum(by_model, gap * math.sqrt(unit / earlier_unit))
+    return np.minimum(gap, forecast) if gap_bounds else forecast
+
+
+def gap_bounds_error(
+    norm: float, unit: float, traces: Sequence[float] | None, earlier: Sequence[float] | None
+) -> bool:
+    """Say whether two passes can have agreed only by being right.
+
+    Rounding moves a slow eigenvalue by up to unit·‖A‖. Where that matters, both passes may have
+    let the same mode decay. The coarser one does so far sooner, which the `traces` of exp show.
+    """
+    if norm * unit <= UNIT_ROUNDOFF:
+        return True
+    if not (traces and earlier):
+        return False
+    pairs = zip(reversed(traces), reversed(earlier), strict=False)  # both end at the same time
+    return all(abs(x - y) <= NO_DIGIT * max(abs(x), 1) for x, y in pairs)
+
+
+def long_precisions(norm: float) -> list[int]:
+    """Return the bits of the passes after double-double, with one more for each doubling."""
+    return sorted({min(bits + max(math.frexp(norm)[1], 0), _MOST_BITS) for bits in _LONG_BITS})
+
+
+def worth_extending(n: int, state: State | None = None) -> float:
+    """Return the estimate above which a run is repeated in double-double arithmetic."""
+    least = _ENOUGH_FOR_RATIOS if state and state.stage == "ratios" else 0
+    return max(_worth((n / _CHEAP_ORDER) ** 3), least)
+
+
+def worth_long_pass(A: DistMatrix, task: Task, state: State, digits: int) -> float:
+    """Return the estimate above which a run is repeated with so many digits, or infinity."""
+    n, has_ratios = A.shape[0], state.stage == "ratios"
+    products = (task.ell + 1) * state.scaling * (1 + 4 * has_ratios) + _SERIES_PRODUCTS
+    flops = digits**2 * n**3 * (A.dtype.itemsize / 8) ** 2
+    work = products * (flops + _WORK_AN_ENTRY * digits * n * n + _WORK_A_CALL)
+    return _worth(work / _MOMENT) if work <= _MOST_WORK else math.inf
+
+
+def _worth(moments: float) -> float:
+    """The threshold rises with the square of the cost, but the first digits are worth any."""
+    return min(_LAST_DIGITS * max(moments, 1) ** 2, FIRST_DIGITS)
