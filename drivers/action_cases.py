@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import sparse
 
-from action_families import FAMILIES, pick
+from action_families import BASIC, FAMILIES, SPECIAL, pick
 from action_models import LONG, Modal, Model, Series, row_norm, scalar_phi, widened
 from references import Array
 
@@ -23,6 +23,7 @@ _GROWING_SHARE = 0.3  # of the cases for ψ
 _MOST_GROWTH_FOR_PHI = 300.0
 _NEAREST_POLE = 0.02
 _STIFFEST_WITHOUT_ENTRIES = 1e4
+_STIFFEST_IN_SINGLE = 1e3
 _LARGEST_DENSE = 700
 _EPSILON = float(np.finfo(float).eps)
 
@@ -76,8 +77,9 @@ def worst_error(y: Array, answer: Array) -> float:
 
 
 def family_of(number: int) -> str:
-    """The families take turns."""
-    return list(FAMILIES)[number % len(FAMILIES)]
+    """The basic families take turns, but for the cases that the special ones draw."""
+    place = int(np.random.default_rng([_SEED, number, 2]).random() * len(FAMILIES))
+    return list(SPECIAL)[place] if place < len(SPECIAL) else list(BASIC)[number % len(BASIC)]
 
 
 def make_case(number: int, order: int | None = None) -> Case:
@@ -100,6 +102,7 @@ def make_case(number: int, order: int | None = None) -> Case:
             text += f", plus {shift:g}·I" * bool(shift)
             reach = _norm(posed) * max(map(abs, call.times))
             form, tol = _draw_form(rng, matrix.shape[0], reach), pick(rng, [1e-6, 1e-10, 1e-12])
+            form = _special_form(rng, family, matrix, reach) or form
             text = (
                 f"{text}; n {matrix.shape[0]}, ‖tA‖ {reach:.1e}, {form}; {call.text}; tol {tol:g}"
             )
@@ -136,6 +139,21 @@ def _draw_form(rng: Generator, n: int, reach: float) -> str:
     form = pick(rng, ["csr"] * 4 + ["csc", "LinearOperator", "LinearOperator", "dense"])
     too_stiff = form in ("LinearOperator", "dense") and reach > _STIFFEST_WITHOUT_ENTRIES
     return "csr" if too_stiff or (form == "dense" and n > _LARGEST_DENSE) else form
+
+
+def _special_form(rng: Generator, family: str, matrix: Any, reach: float) -> str | None:
+    if family in ("huge rates", "companion"):
+        return pick(rng, ["csr", "dense"]) if matrix.shape[0] <= _LARGEST_DENSE else None
+    if family != "types":
+        return None
+    is_single = not (in_single(matrix) != matrix).nnz
+    forms = ["complex", *["single"] * is_single]
+    return pick(rng, forms + ["single products"] * 2 * (is_single and reach < _STIFFEST_IN_SINGLE))
+
+
+def in_single(x: Any) -> Any:
+    """An array or a sparse matrix, rounded to single precision."""
+    return x.astype(np.complex64 if x.dtype.kind == "c" else np.float32)
 
 
 def _draw_column(rng: Generator, n: int, kind: str) -> Array:

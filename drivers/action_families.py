@@ -12,6 +12,7 @@ from numpy.random import Generator
 from scipy import sparse
 
 import action_models as models
+import stiff_models
 from action_models import Modal, Model, Series, banded
 from references import Array
 
@@ -220,7 +221,36 @@ def stencil(rng: Generator, n: int) -> Drawn:
     return model, f"{dimensions}-D {walls}, order {4 if fourth else 2}"
 
 
-FAMILIES: dict[str, Callable[[Generator, int], Drawn]] = {
+def _alone_or_in_copies(rng: Generator, n: int, a: Array, text: str, *, alone: bool) -> Drawn:
+    sizes = np.abs(a[a != 0])
+    block = models.small_pencil(a, more_bits=2 * int(np.log2(sizes.max()) - np.log2(sizes.min())))
+    if alone:
+        return block, text
+    speeds = 2.0 ** rng.integers(-2, 3, -(-n // len(a)))
+    return _shuffled(rng, models.scaled_copies(block, speeds)), f"copies of {text}"
+
+
+def huge_rates(rng: Generator, n: int) -> Drawn:
+    """Penalties, instant reactions and fast equilibria, in one small system or in many."""
+    alone, decades = bool(rng.random() < 0.5), pick(rng, [20, 40, 40, 298])
+    a, text = stiff_models.huge_rates(
+        rng, int(rng.integers(3, 13)), decades, cancels=alone and decades < 100
+    )
+    return _alone_or_in_copies(rng, n, a, text, alone=alone)
+
+
+def companion(rng: Generator, n: int) -> Drawn:
+    """A filter in controller form, or a bank of them."""
+    a, text = stiff_models.companion(rng, int(rng.integers(2, 11)))
+    return _alone_or_in_copies(rng, n, a, text, alone=bool(rng.random() < 0.7))
+
+
+def other_types(rng: Generator, n: int) -> Drawn:
+    """Any basic family, which is passed as a complex matrix or in single precision."""
+    return pick(rng, list(BASIC.values()))(rng, n)
+
+
+BASIC: dict[str, Callable[[Generator, int], Drawn]] = {
     "chain": chain,
     "Markov": markov,
     "pencil": pencil,
@@ -230,3 +260,5 @@ FAMILIES: dict[str, Callable[[Generator, int], Drawn]] = {
     "graph": graph,
     "stencil": stencil,
 }
+SPECIAL = {"huge rates": huge_rates, "companion": companion, "types": other_types}
+FAMILIES = BASIC | SPECIAL

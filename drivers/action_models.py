@@ -163,9 +163,9 @@ def _inverse_fourier(b: Array) -> Array:
     return np.asarray(scipy.fft.ifft(b, axis=0))
 
 
-def small_pencil(a: Array, mass: Array | None = None) -> Modal:
+def small_pencil(a: Array, mass: Array | None = None, more_bits: int = 0) -> Modal:
     """A small diagonalisable matrix or pencil, by its eigenvectors in long floats."""
-    with ctx.workprec(_EIGEN_BITS):
+    with ctx.workprec(_EIGEN_BITS + more_bits):
         balls = acb_mat(a.tolist())
         if mass is not None:
             balls = acb_mat(mass.tolist()).solve(balls).mid()

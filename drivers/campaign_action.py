@@ -1,7 +1,7 @@
 """Hold f(tA)·b against known answers on seeded random problems, and print a table by family.
 
 The campaign passes if no answer is wrong in silence, no estimate is more than 10 times too
-low, and at most 2% of the cases are refused. `--first K --count 1` repeats case K.
+low, and no case is refused. `--first K --count 1` repeats case K.
 """
 
 import argparse
@@ -15,13 +15,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import psimpi
-from action_cases import Case, family_of, make_case, worst_error
+from action_cases import Case, family_of, in_single, make_case, worst_error
 from action_families import FAMILIES
 
-MOST_REFUSED = 0.02
 SLACK = 10.0
 SMALLEST_WRONG = 1e-13
 SMALLEST_MISJUDGED = 1e-14
@@ -76,12 +75,19 @@ class Outcome:
         )
 
 
+def _with_single_products(a: Any) -> LinearOperator:
+    return LinearOperator(a.shape, lambda x: a @ in_single(x), dtype=a.dtype)
+
+
 def _call_library(case: Case) -> tuple[Any, Any]:
     forms = {
         "csr": case.matrix.copy,
         "csc": case.matrix.tocsc,
         "dense": case.matrix.toarray,
         "LinearOperator": lambda: aslinearoperator(case.matrix),
+        "complex": lambda: case.matrix.astype(complex),
+        "single": lambda: in_single(case.matrix),
+        "single products": lambda: _with_single_products(in_single(case.matrix)),
     }
     call, A = case.call, forms[case.form]()
     if case.mass is not None:
@@ -116,10 +122,8 @@ def judge(case: Case) -> Outcome:
 
 
 def passes(outcomes: Sequence[Outcome]) -> bool:
-    """Whether nothing is wrong in silence or misjudged, and few cases are refused."""
-    refused = sum(bool(outcome.refusal) for outcome in outcomes)
-    misleading = any(outcome.wrong_in_silence or outcome.estimate_too_low for outcome in outcomes)
-    return not misleading and refused <= MOST_REFUSED * len(outcomes)
+    """Whether nothing is wrong in silence, misjudged or refused."""
+    return not any(outcome.faults for outcome in outcomes)
 
 
 def _row(name: str, outcomes: Sequence[Outcome]) -> str:
@@ -156,7 +160,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the campaign, and return the exit status."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first case (default: 0)")
-    parser.add_argument("--count", type=int, default=1000, help="how many cases (default: 1000)")
+    parser.add_argument("--count", type=int, default=2000, help="how many cases (default: 2000)")
     parser.add_argument("--family", choices=list(FAMILIES), help="skip the other families' cases")
     parser.add_argument("--verbose", action="store_true", help="print every case as it ends")
     options = parser.parse_args(argv)

@@ -9,6 +9,7 @@ import argparse
 import math
 import sys
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -17,7 +18,7 @@ import numpy as np
 import scipy.sparse
 
 import psimpi
-from dense_cases import FAMILIES, Case, make_case
+from dense_cases import FAMILIES, Case, family_of, make_case
 from references import Array
 
 ROUNDING = 2.0**-53
@@ -39,6 +40,9 @@ class Outcome:
     warned: bool = False
     refusal: str = ""
     justified: bool = False
+    slow_error: float = 0.0  # with huge rates, that of the worst column
+    route: str = ""
+    seconds: float = 0.0
 
     @property
     def verdicts(self) -> list[str]:
@@ -48,7 +52,7 @@ class Outcome:
         # A warned answer with no digit right is judged well by any estimate near 1.
         error = min(self.error, 1.0) if self.warned else self.error
         verdicts = {
-            "wrong in silence": self.error > 1e-7 and not self.warned,
+            "wrong in silence": max(self.error, self.slow_error) > 1e-7 and not self.warned,
             "estimate too low": not error <= 10 * max(self.estimate, ROUNDING),
             "estimate too high": self.estimate > 1000 * self.error,
             "false alarm": self.warned and self.error < 1e-12,
@@ -64,6 +68,7 @@ class Outcome:
         """The case and its verdicts on one line."""
         found = self.refusal or f"error {self.error:.1e}, estimate {self.estimate:.1e}, {self.run}"
         verdicts = ", ".join(self.verdicts) or "right"
+        found += f", {self.seconds:.1f} s"
         return f"- {self.number} {verdicts}: {found} | {self.family}: {self.text}"
 
 
@@ -77,7 +82,7 @@ def error_of(value: Array, answer: Array) -> float:
 
 def judge(case: Case, grid: psimpi.Grid | None = None) -> Outcome:
     """Run the library on one case: on this process, or collectively on `grid`."""
-    a = case.matrix
+    a = case.matrix.astype(case.dtype or case.matrix.dtype)
     label = case.number, case.family, f"{case.text}, n = {len(a)}"
     is_sparse = case.large and np.count_nonzero(a) <= 4 * len(a)
     given = scipy.sparse.csr_array(a) if is_sparse else a.copy()
@@ -90,9 +95,15 @@ def judge(case: Case, grid: psimpi.Grid | None = None) -> Outcome:
             refusal = " ".join(f"{type(error).__name__}: {error}".split())
             justified = isinstance(error, psimpi.NumericalError) and case.may_be_refused
             return Outcome(*label, refusal=refusal, justified=justified)
+    value = value if grid is None else value.to_numpy(None)
+    has_slow_columns = (case.family, case.function) == ("huge rates", "psi")
+    sizes = np.maximum(abs(case.answer).max(axis=0), 1)
     return Outcome(
         *label,
-        error=error_of(value if grid is None else value.to_numpy(None), case.answer),
+        error=error_of(value, case.answer),
+        slow_error=float((abs(value - case.answer) / sizes).max()) if has_slow_columns else 0.0,
+        route=report.route,
+        seconds=report.seconds.total,
         estimate=report.error_estimate,
         run=f"{report.route}, {report.precision}, {report.products:.0f} products",
         warned=any(issubclass(w.category, psimpi.AccuracyWarning) for w in caught),
@@ -129,7 +140,10 @@ def summary(outcomes: Sequence[Outcome]) -> str:
     head = ["family", "cases", *VERDICTS, "warned", "worst unwarned error"]
     rows = [_row(name, group) for name, group in groups.items() if group]
     bad = [outcome.line() for outcome in outcomes if outcome.bad]
-    return "\n".join(["| " + " | ".join(head) + " |", "|---" * len(head) + "|", *rows, "", *bad])
+    routes = Counter(outcome.route for outcome in outcomes if outcome.route).most_common()
+    taken = "Routes: " + ", ".join(f"{route} {count}" for route, count in routes)
+    table = ["| " + " | ".join(head) + " |", "|---" * len(head) + "|", *rows]
+    return "\n".join([*table, "", taken, *bad])
 
 
 def _outcome(number: int, grid: psimpi.Grid) -> Outcome:
@@ -145,13 +159,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first case (default: 0)")
     parser.add_argument("--count", type=int, default=2000, help="how many cases (default: 2000)")
+    parser.add_argument("--family", choices=list(FAMILIES), help="skip the other families' cases")
     parser.add_argument("--verbose", action="store_true", help="print every case as it ends")
     options = parser.parse_args(argv)
-    if options.first < 0 or options.count < 1:
+    numbers = range(max(options.first, 0), options.first + options.count)
+    chosen = [k for k in numbers if options.family in (None, family_of(k))]
+    if options.first < 0 or not chosen:
         parser.error("these options select no case; the numbers start at 0")
     grid = psimpi.Grid()
     outcomes = []
-    for number in range(options.first, options.first + options.count):
+    for number in chosen:
         outcomes.append(_outcome(number, grid))
         if options.verbose and grid.rank == 0:
             print(outcomes[-1].line(), flush=True)

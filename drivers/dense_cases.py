@@ -1,7 +1,7 @@
 """Seeded matrices with known φ_ℓ or ψ_ℓ. A case depends on nothing but its number.
 
 Every tenth case is large: small blocks in a band, or hidden by an exact similarity, or else a
-tridiagonal Toeplitz matrix.
+tridiagonal Toeplitz matrix. A few are large enough for the routes that end in an LU solve.
 """
 
 import math
@@ -12,11 +12,13 @@ import numpy as np
 import scipy.linalg
 from numpy.random import Generator
 
+import stiff_models
 from dense_answers import hadamard_similar, pole, small_answer, touches_pole, tridiagonal_answer
 from references import Array
 
 SEED = 2718
 WIDEST = 5000.0
+_LU_ORDER = 1024
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Case:
     matrix: Array
     answer: Array
     on_pole: bool
+    dtype: type | None = None  # in which the matrix is passed, if not its own
 
     @property
     def large(self) -> bool:
@@ -52,6 +55,7 @@ class Draw:
     ell: int
     is_complex: bool
     reach: float
+    is_block: bool = False  # of a large matrix
 
     def gaussian(self) -> Array:
         """An n × n matrix of normal deviates."""
@@ -138,7 +142,28 @@ def _beside_false_pole(draw: Draw) -> Array:
     return draw.rotated(a) if draw.rng.random() < 0.7 else a
 
 
-FAMILIES: dict[str, Callable[[Draw], Array]] = {
+def _huge_rates(draw: Draw) -> Array:
+    decades = 300 if draw.rng.random() < 0.15 and not draw.is_block else 40
+    a = stiff_models.huge_rates(draw.rng, max(draw.n, 3), decades, cancels=not draw.is_block)[0]
+    return a * complex(1, draw.rng.choice([0, 0.25, -1])) if draw.is_complex else a
+
+
+def _companion(draw: Draw) -> Array:
+    a = stiff_models.companion(draw.rng, max(draw.n, 2))[0]
+    return a.astype(complex) if draw.is_complex else a
+
+
+def _single(draw: Draw) -> Array:
+    a = _BASIC[str(draw.rng.choice(["mixed", "symmetric", "non-normal", "decay chain"]))](draw)
+    return a.astype(np.complex64 if np.iscomplexobj(a) else np.float32).astype(a.dtype)
+
+
+def _for_lu(draw: Draw) -> Array:
+    """Damped, and for every other reach with no eigenvalue near 0."""
+    return draw.rotated(draw.normal_form(0) - 4 * (round(draw.reach) % 2) * np.eye(draw.n))
+
+
+_BASIC: dict[str, Callable[[Draw], Array]] = {
     "left half-plane": lambda draw: draw.rotated(draw.normal_form(0)),
     "right half-plane": lambda draw: draw.rotated(draw.normal_form(1)),
     "mixed": lambda draw: draw.rotated(draw.normal_form(0.5)),
@@ -150,6 +175,14 @@ FAMILIES: dict[str, Callable[[Draw], Array]] = {
     "near a pole": _near_pole,
     "beside a false pole": _beside_false_pole,
 }
+# Each of these takes its share of all cases, and includes exp among its functions.
+_SPECIAL = {
+    "huge rates": (_huge_rates, 0.09),
+    "companion": (_companion, 0.07),
+    "single precision": (_single, 0.07),
+    "LU routes": (_for_lu, 0.015),
+}
+FAMILIES = _BASIC | {name: family for name, (family, _) in _SPECIAL.items()}
 # The range of the real parts of a tridiagonal matrix's eigenvalues, in units of the reach.
 _INTERVALS = {
     "left half-plane": (-1, 0),
@@ -179,12 +212,12 @@ def _tridiagonal(family: str, function: str, draw: Draw) -> Built:
 
 def _blocks(family: str, function: str, draw: Draw, form: str) -> Built:
     """Blocks of order 4, of at most 16 different kinds."""
-    kinds = [FAMILIES[family](replace(draw, n=4)) for _ in range(16)]
+    kinds = [FAMILIES[family](replace(draw, n=4, is_block=True)) for _ in range(16)]
     count = draw.n // 4
     if form == "Hadamard":
-        count = 2 ** round(math.log2(min(count, 64)))
-        # With 42 bits in each entry, sums of 1024 of them are exact.
-        unit = 2.0 ** (math.frexp(abs(np.array(kinds)).max())[1] - 42)
+        count = count if draw.n == _LU_ORDER else 2 ** round(math.log2(min(count, 64)))
+        # With 42 bits in each entry, sums of 1024 of them are exact; with 40, of 4096.
+        unit = 2.0 ** (math.frexp(abs(np.array(kinds)).max())[1] - (42 if count <= 64 else 40))
         kinds = [np.round(kind / unit) * unit for kind in kinds]
     answers = [small_answer(function, kind, draw.ell) for kind in kinds]
     chosen = draw.rng.permutation(count) % len(kinds)
@@ -198,6 +231,8 @@ def _blocks(family: str, function: str, draw: Draw, form: str) -> Built:
 
 
 def _large(family: str, function: str, draw: Draw) -> Built:
+    if family == "LU routes":
+        return _blocks(family, function, draw, "Hadamard")
     forms = ["banded", "permuted"]
     forms += ["Hadamard"] * 3 * (family in _MIXABLE) + ["tridiagonal"] * 3 * (family in _INTERVALS)
     form = str(draw.rng.choice(forms))
@@ -206,14 +241,27 @@ def _large(family: str, function: str, draw: Draw) -> Built:
     return _blocks(family, function, draw, form)
 
 
+def family_of(number: int) -> str:
+    """The basic families take turns, but for the cases that the special ones draw."""
+    share = np.random.default_rng([SEED, number, 2]).random()
+    for name, (_, own) in _SPECIAL.items():
+        if (share := share - own) < 0:
+            return name
+    return list(_BASIC)[(number + number // 10) % len(_BASIC)]
+
+
 def make_case(number: int) -> Case:
     """Build the case with this number."""
-    rng = np.random.default_rng([SEED, number])
-    family = list(FAMILIES)[(number + number // 10) % len(FAMILIES)]
+    rng, family = np.random.default_rng([SEED, number]), family_of(number)
     function = "phi" if rng.random() < 0.2 else "psi"
     ell = int(rng.integers(4, 9) if rng.random() < 0.05 else rng.integers(1, 4))
     large = number % 10 == 9
     n = round(64 * (400 / 64) ** (rng.random() ** 2)) if large else int(rng.integers(1, 13))
+    if family == "LU routes":
+        function, large, n = "psi", True, _LU_ORDER
+    elif family in _SPECIAL:
+        function, n = ("phi" if rng.random() < 0.5 else "psi"), min(n, 160)
+        ell = 0 if function == "phi" and rng.random() < 0.5 else ell
     # Most φ stay short of overflow, where there is an answer to compare.
     widest = 700.0 if function == "phi" and rng.random() < 0.7 else WIDEST
     draw = Draw(rng, n, ell, rng.random() < 0.35, widest ** math.sqrt(rng.random()))
@@ -223,4 +271,6 @@ def make_case(number: int) -> Case:
         f" real parts {eigenvalues.real.min():.3g} to {eigenvalues.real.max():.3g}"
     )
     on_pole = function == "psi" and touches_pole(eigenvalues, ell)
-    return Case(number, family, text, function, ell, a, answer, on_pole)
+    single = np.complex64 if np.iscomplexobj(a) else np.float32
+    dtype = single if family == "single precision" else None
+    return Case(number, family, text, function, ell, a, answer, on_pole, dtype)
