@@ -113,7 +113,7 @@ def test_only_rounding_may_spoil_the_symmetry(slowest):
 
 
 def test_a_sparse_matrix_that_fills_in():
-    edges = sparse.random_array((N, N), density=0.03, rng=np.random.default_rng(2))
+    edges = sparse.random_array((N, N), density=0.03, random_state=np.random.default_rng(2))
     edges = edges + edges.T
     a = 5 * (edges - sparse.diags_array(edges.sum(axis=1)))
     found, report = psimpi.phi(a, 1, report=True)

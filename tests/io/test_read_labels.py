@@ -182,3 +182,8 @@ def test_a_dataframe_whose_labels_cannot_be_matched_is_refused():
         psimpi.phi(births, 0)
     with pytest.raises(InputError, match=r"mass matrix cannot be matched.* 'a' is repeated"):
         psimpi.Operator(Q, pd.DataFrame(np.eye(3), list("aab"), list("aba")))
+
+
+def test_a_pivot_tables_totals_get_a_warning(read):
+    (warning,) = read("from,a,b,All|a,-2,1,-1|b,0,-3,-3|All,-2,-2,-4").warnings
+    assert "'All', are taken for part of the matrix" in warning

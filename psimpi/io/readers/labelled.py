@@ -1,5 +1,6 @@
 """A matrix whose rows and columns have labels. The order of its rows is the one that counts."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -12,6 +13,7 @@ from psimpi.io.readers.source import ReadError, Source, StreamSource
 from psimpi.io.readers.table import Table
 from psimpi.submatrices import Block, Piece
 
+_TOTAL = re.compile(r"all|sum|(grand )?totals?", re.IGNORECASE)
 _UNMATCHED = "its rows and columns have different labels, so their order is kept"
 
 
@@ -46,6 +48,11 @@ def by_labels(table: Table, beside: Sequence[str], wanted: Sequence[str]) -> Sou
     if are_positions(labels) and not _moves(columns):
         return table
     source = _reordered(table, labels, columns, wanted)
+    if _TOTAL.fullmatch(labels[-1]):
+        return source.with_warning(
+            f"its last row and column, {labels[-1]!r}, are taken for part of the matrix; if they "
+            "are a pivot table's totals, remove them."
+        )
     # A symmetric matrix that has lost its first entry looks just so.
     if table.labels == "numbers" and not counts(sorted(labels, key=lambda x: (len(x), x))):
         return source.with_warning(

@@ -4,6 +4,7 @@ A damaged file can crash SciPy, so it runs in a child process. It cannot list a 
 its list of variables fails on objects, so a level 5 file is split into single matrices here.
 """
 
+import inspect
 import io
 import mmap
 import struct
@@ -106,6 +107,15 @@ class _Matrix(StreamSource):
             yield from storage.compressed_pieces(starts, rows, values, self.shape, by_rows=False)
 
 
+def _loaded(file: Any, **options: Any) -> Any:
+    """SciPy gives sparse arrays from version 1.15 on, and later warns unless it is asked to."""
+    from scipy.io import loadmat
+
+    if "spmatrix" in inspect.signature(loadmat).parameters:
+        options["spmatrix"] = False
+    return loadmat(file, **options)
+
+
 def _find_level4(path: str, wanted: str | None) -> _Found:
     import scipy.io  # Slow to import, and only the child needs it.
 
@@ -113,7 +123,7 @@ def _find_level4(path: str, wanted: str | None) -> _Found:
     found = [Variable(name, shape, "text" if k == "char" else None) for name, shape, k in listed]
     variable, notes = pick(found, wanted)
     # Loading the last variable too shows whether the file is cut short.
-    matrix = scipy.io.loadmat(path, variable_names=[variable.name, found[-1].name])[variable.name]
+    matrix = _loaded(path, variable_names=[variable.name, found[-1].name])[variable.name]
     sparse = hasattr(matrix, "nnz")
     return _Found(variable, notes, sparse, matrix.dtype.kind == "c", lambda: matrix)
 
@@ -221,7 +231,6 @@ def _load(
     shape: tuple[int, int], indices: list[_Element], values: list[_Element], order: str
 ) -> Any:
     """Load real and imaginary parts apart: SciPy rounds both to single if the first has 4 bytes."""
-    import scipy.io  # Slow to import, and only the child needs it.
 
     def load(part: _Element) -> Any:
         flags = struct.pack(f"{order}II", _SPARSE if indices else _DOUBLE, 0)
@@ -230,7 +239,7 @@ def _load(
         for code, data in (*head, *indices, part):
             body += struct.pack(f"{order}II", code, len(data)), data, bytes(-len(data) % 8)
         tags = struct.pack(f"{order}HHII", 0x100, 0x4D49, _MATRIX, sum(map(len, body)))
-        return scipy.io.loadmat(io.BytesIO(b"".join([b"MATLAB".ljust(124), tags, *body])))["A"]
+        return _loaded(io.BytesIO(b"".join([b"MATLAB".ljust(124), tags, *body])))["A"]
 
     real, *imaginary = map(load, values)
     if imaginary and indices:
