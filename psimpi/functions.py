@@ -39,7 +39,7 @@ def psi(
     shortcuts : bool
         Whether to use sparsity, low rank and single precision where they cost no accuracy.
     precision : {"auto", "double", "extended"}
-        Whether to repeat the run in double-double arithmetic: if in doubt, never, or always.
+        Whether to repeat the run in higher precision: if the estimate is poor, never, or always.
     report : bool
         Whether to return a `Report` too.
     progress : bool

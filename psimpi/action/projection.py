@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
+from numpy.polynomial.polynomial import polysub, polyval
 from scipy.linalg import schur, solve_triangular
 from scipy.linalg.lapack import ztrsyl
 
@@ -46,7 +46,7 @@ class SmallProblem:
         # LAPACK balances H, which can leave its eigenvectors with residuals far above rounding.
         residuals = np.linalg.norm(square @ vectors - vectors * s, axis=0)
         errors = np.maximum(residuals, _EIGENVECTOR_ROUNDINGS * UNIT_ROUNDOFF)
-        if errors @ np.abs(parts) <= max(self.tol, 1e-13):
+        if errors @ np.abs(parts) <= max(self.tol, 1e-13) and not self._starts_stiff(square):
             weights = np.array([self._at(f, s) for f in self.functions]) * parts @ vectors.T
         else:
             weights = self._by_blocks(square, s)
@@ -102,7 +102,23 @@ class SmallProblem:
             change = self.weights(moved) - weights
         except StalledError:
             return np.full(len(weights), np.inf)
-        return np.asarray(lengths(change) + UNIT_ROUNDOFF * np.sqrt(m) * lengths(weights))
+        # Both runs may have dropped the same part of e₁ along a mode, if it is below rounding.
+        s = np.linalg.eigvals(square).astype(complex)
+        shares = np.ones(m)
+        if self._starts_stiff(square):
+            shares = np.minimum(lengths(square[:, 0][np.newaxis]) / np.abs(s), 1)
+        dropped = np.nan_to_num([np.abs(self._at(f, s) * shares).max() for f in self.functions])
+        # They may also round a slow eigenvalue of H alike, and that moves A's by σ times as much.
+        rounding = UNIT_ROUNDOFF * ((np.sqrt(m) + self.shift) * lengths(weights) + dropped)
+        return np.asarray(lengths(change) + rounding)
+
+    def _starts_stiff(self, square: Array) -> bool:
+        """Say whether b lies nearly all in the stiff modes, as a penalty's source term does.
+
+        Its slow part is then below the rounding of e₁, but not of H·e₁.
+        """
+        is_bounded = all(f.asymptote()[1][0] for f in self.functions)
+        return bool(is_bounded and np.abs(square[:, 0]).sum() * self.stiff_from < self.shift)
 
     def _at(self, f: Function, s: Array) -> Array:
         """The remainder at the eigenvalues s of H. Rounding puts a stiff one on any side of 0."""
@@ -131,12 +147,31 @@ class SmallProblem:
         start, eye = Z[0].conj(), np.eye(len(T))
         slow = self.shift * (eye[:k, :k] - np.triu(np.linalg.inv(T[:k, :k])))
         inverse = np.linalg.solve(T[k:, k:] - eye[k:, k:], T[k:, k:]) / self.shift
-        stiff = np.array([_asymptote(f, inverse / f.t, start[k:]) for f in self.functions])
-        upper = remainders(self.functions, slow, start[:k] + X @ start[k:]) - stiff @ X.T
-        return np.asarray(np.hstack([upper, stiff]) @ Z.T)
+        asymptotes = [f.asymptote() for f in self.functions]
+        limits = np.zeros(len(asymptotes))
+        slow_start = start[:k] + X @ start[k:]
+        stiff_starts = [start[k:]] * len(asymptotes)
+        if self._starts_stiff(square):
+            # g(H)·e₁ = g(0)·e₁ + (g(H) − g(0))·H⁻¹·(H·e₁)
+            image = Z.conj().T @ square[:, 0]
+            slow_start = np.linalg.solve(T[:k, :k], image[:k] + X @ image[k:])
+            inverse_start = np.linalg.solve(T[k:, k:] - eye[k:, k:], image[k:]) / self.shift
+            stiff_starts = [inverse_start / f.t for f in self.functions]
+            limits = np.array([top[0] / bottom[0] for top, bottom in asymptotes])
+            asymptotes = [
+                (np.append(polysub(top, limit * bottom)[1:], 0), bottom)
+                for limit, (top, bottom) in zip(limits, asymptotes, strict=True)
+            ]
+        terms = zip(self.functions, asymptotes, stiff_starts, strict=True)
+        stiff = np.array([_rational(*pair, inverse / f.t, v) for f, pair, v in terms])
+        upper = remainders(self.functions, slow, slow_start) - np.outer(limits, slow_start)
+        weights = np.hstack([upper - stiff @ X.T, stiff]) @ Z.T
+        weights[:, 0] += limits
+        return np.asarray(weights)
 
 
-def _asymptote(f: Function, inverse: Array, v: Array) -> Array:
+def _rational(top: Array, bottom: Array, inverse: Array, v: Array) -> Array:
+    """Return the quotient of two polynomials in a triangular matrix, times v."""
     if not len(v):
         return v
 
@@ -146,7 +181,6 @@ def _asymptote(f: Function, inverse: Array, v: Array) -> Array:
             total = inverse @ total + c * x
         return np.asarray(total)
 
-    top, bottom = f.asymptote()
     divisor = of_matrix(bottom, np.eye(len(v)))
     return np.asarray(solve_triangular(divisor, of_matrix(top, v), check_finite=False))
 

@@ -13,6 +13,7 @@ from psimpi.operators.operator import Operator
 from psimpi.operators.spectrum import spectrum_of
 
 _MOST_REFINEMENTS = 40  # enough for a solver that gives half a digit
+_SAFE = 1e-3  # of the shift: rounding in the factors that refinement is sure to remove
 _ROUNDINGS = 1e4  # of backward error that a solve may have before its solver is blamed
 
 
@@ -62,6 +63,24 @@ def refined_solve(
         f"{cause}; with PETSc, lower -psimpi_ksp_rtol, or use a direct solver that exchanges rows, "
         "such as MUMPS"
     )
+
+
+def refinement_converges(operator: Operator, shift: float) -> bool:
+    """Say whether refinement at least halves every error of a sparse solve. Collective.
+
+    Where huge rates cancel, the factors may have lost the shift to rounding. The corrections along
+    a slow mode are then tiny, and `refined_solve` would take them for a tiny error. The power method
+    on the error's iteration matrix finds such a mode.
+    """
+    if not operator.is_sparse or UNIT_ROUNDOFF * spectrum_of(operator).radius < _SAFE * abs(shift):
+        return True
+    layout, solver = operator.layout, operator.solver(shift)
+    error = solver.solve(operator.multiply_mass(layout.random(0).astype(operator.dtype)))
+    for _ in range(3):
+        error = error / max(layout.norms(error)[0], TINY)
+        image = shift * operator.multiply_mass(error)
+        error = error - solver.solve(image - operator.multiply_stiffness(error, accurate=True))
+    return layout.largest(layout.norms(error)[:1]) < 0.5
 
 
 def line_part(operator: Operator, functions: Sequence[Function], b: Array) -> Part:

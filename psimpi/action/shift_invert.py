@@ -12,8 +12,8 @@ from psimpi.action.enclosure import Enclosure, enclose
 from psimpi.action.functions import LARGEST_EXPONENT, Function
 from psimpi.action.projection import SmallProblem, lengths
 from psimpi.action.ratios import Ratio
-from psimpi.action.resolvent import line_part, refined_solve, undamped
-from psimpi.array_types import Array
+from psimpi.action.resolvent import line_part, refined_solve, refinement_converges, undamped
+from psimpi.array_types import UNIT_ROUNDOFF, Array
 from psimpi.backends.mpi import on_root
 from psimpi.distributed.basis import Basis
 from psimpi.errors import SingularError, StalledError
@@ -126,12 +126,16 @@ class ShiftInvert:
         while not basis.is_invariant and basis.steps < MOST_STEPS:
             go_on(basis.steps)
             solve_errors += self._advance(basis, tol, meter, far=bool(failure))
+            # Rounding in H moves a slow eigenvalue of tA by σ times as much.
+            if self._shift * UNIT_ROUNDOFF * layout.largest(np.abs(basis.hessenberg)) > 1:
+                raise StalledError("the matrix is too badly scaled for its slow modes to show")
             try:
                 weights, unseen = on_root(layout.comm, partial(self._look, small, basis))
             except StalledError as stray:  # Ritz values may pass where no eigenvalue is
                 failure, earlier = stray, None
                 continue
             change = 0 * unseen if basis.is_invariant else _distance(weights, earlier)
+            change = self._trusted(change, weights, basis)
             remainder, earlier = basis.combine(weights), weights
             values = line.values + beta * remainder
             scale = np.maximum(np.maximum(layout.norms(values), least), TINY)
@@ -144,6 +148,7 @@ class ShiftInvert:
                 noise = on_root(
                     layout.comm, partial(small.sensitivity, square, weights, np.array(solve_errors))
                 )
+                noise = self._trusted(noise, weights, basis)
                 peaks = layout.norms(remainder) / np.maximum(lengths(weights), TINY)[:, np.newaxis]
                 rounding = beta * noise[:, np.newaxis] * np.maximum(peaks, shape) + line.rounding
                 floor = np.maximum(tol * scale, 2 * np.sqrt(basis.steps) * rounding)
@@ -156,6 +161,15 @@ class ShiftInvert:
         raise failure or StalledError(
             f"after {basis.steps} steps the error may still be {error:.1e}: {self._obstacle}"
         )
+
+    def _trusted(self, errors: Array, weights: Array, basis: Basis) -> Array:
+        """Return the measured errors of the weights, or infinity where they prove nothing.
+
+        If S is far from normal, weights with no digit right say nothing of the true ones' size.
+        """
+        if self._layout.largest(np.abs(basis.hessenberg)) <= _LARGEST_RESOLVENT:
+            return errors
+        return np.where(errors <= _FEW_DIGITS * lengths(weights), errors, np.inf)
 
     @property
     def _obstacle(self) -> str:
@@ -172,6 +186,8 @@ class ShiftInvert:
         try:
             self.solver_name = self._operator.solver(self._shift / self._t).name
         except SingularError:
+            return False
+        if not refinement_converges(self._operator, self._shift / self._t):
             return False
         if self._shift > self._enclosure.right:
             return True

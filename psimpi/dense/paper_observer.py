@@ -92,4 +92,12 @@ class Observer:
             rounding += updates[-1] / psi.norm() if updates else 0
         value = phi if psi is None else psi
         size = np.abs(value.apply(probes(phi.shape[0])[:, 1])).max()
-        return phi.grid.max(rounding + (np.abs(error).max() / size if size > NEAR_UNDERFLOW else 0))
+        measured = rounding + (np.abs(error).max() / size if size > NEAR_UNDERFLOW else 0)
+        return phi.grid.max(measured if psi is not None else max(measured, self._unseen_error()))
+
+    def _unseen_error(self) -> float:
+        """Return 1 if rounding may have made a slow mode decay, and the tangent with it."""
+        state = self._journal.state
+        alive = [x.level for x in state.levels if (x.exp_norm or 0.0) > NEAR_UNDERFLOW]
+        # The seeds' rounding moves an eigenvalue of exp by a unit, which each doubling doubles.
+        return float(math.ldexp(UNIT_ROUNDOFF, max(alive, default=0)) >= 1)

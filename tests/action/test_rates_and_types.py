@@ -146,3 +146,24 @@ def test_a_distributed_matrix_keeps_its_slow_mode_at_any_time():
     A = psimpi.DistMatrix.from_numpy([[-2e23, 2], [2, -0.5]], grids()[-1], 1)
     y = psimpi.phi_multiply(A, [1, 1], 0, t=0.3)
     assert error(y, np.array([0, math.exp(-0.15)])) < 1e-14
+
+
+@pytest.mark.parametrize("rate", [1e12, 1e30, 1e200])
+def test_a_penalty_sets_a_boundary_value_through_its_source_term(rate):
+    n = 600
+    a, source = 50 * second_difference(n), rate * np.eye(1, n)[0]
+    a[0, 0] = -rate
+    inflow = 50 * np.eye(1, n - 1)[0]
+    exact = np.r_[1, by_sines(lambda z: np.expm1(50 * z) / (50 * z), inflow)]
+    assert error(psimpi.phi_combination(a, [np.zeros(n), source]), exact) < 1e-10 + 100 / rate
+    exact = np.r_[0, by_sines(lambda z: np.exp(50 * z), inflow)]
+    assert error(psimpi.phi_multiply(a, source, 0), exact) < 1e-10 + 100 / rate
+
+
+@pytest.mark.slow
+def test_factors_that_have_lost_the_shift_are_not_believed():
+    """One fast class among 200 slow pairs. Its stationary state is (3, 7, 7)/17."""
+    fast = 2.0**100 * np.array([[-14, 3, 3], [7, -8, 5], [7, 5, -8]])
+    a = sparse.csr_array(sparse.block_diag([fast, *[np.array([[-1.0, 1], [1, -1]])] * 200]))
+    exact = np.r_[np.array([3, 7, 7]) * 3 / 17, np.ones(400)]
+    assert error(psimpi.phi_multiply(a, np.ones(403), 0), exact) < 1e-13

@@ -126,3 +126,11 @@ def test_ranks_keep_the_slow_modes_too():
     a = hidden_leak(2.0**30)
     value = psimpi.phi(psimpi.DistMatrix.from_numpy(a, grids()[-1], 2), 0)
     assert relative_error(whole(value), long_functions(a, 2).phi(0)) < 1e-14
+
+
+@pytest.mark.parametrize("rate", [2.0**55, 2.0**60])
+def test_the_papers_method_does_not_believe_a_decay_that_rounding_made(rate):
+    """The slow eigenvalue is −rate·2⁻⁵², and its mode is as likely to vanish as to grow."""
+    a = rate * np.array([[-1 - 2.0**-52, 1], [1, -1 - 2.0**-52]])
+    with pytest.warns(psimpi.AccuracyWarning, match="relative error"):
+        psimpi.phi(a, 0, "paper")
