@@ -11,7 +11,7 @@ import numpy as np
 
 from psimpi.action.columns import Evaluate, Meter, Part
 from psimpi.action.functions import LARGEST_EXPONENT, Function
-from psimpi.action.gmres import solve_by_gmres
+from psimpi.action.gmres import MOST_ITERATIONS, solve_by_gmres
 from psimpi.action.ratios import Ratio
 from psimpi.action.request import INNER_ENOUGH, Request
 from psimpi.action.resolvent import undamped
@@ -24,11 +24,13 @@ from psimpi.planning.route import Answer, Cost
 from psimpi.planning.routes.iterative import (
     SERIES_SECONDS,
     IterativeRoute,
+    basis_seconds,
     report_work,
     vector_cost,
 )
 
 _ITERATIONS, _ITERATIONS_FOR_WAVES = 25, 150
+_PER_ROOT = math.log(1e10) / 2  # times the root of its condition: GMRES's iterations on an interval
 _SHARE, _TIGHTEST = 1 / 30, 1e-14  # of the tolerance, for the first step; and if that is not enough
 
 
@@ -119,7 +121,8 @@ class TwoStepsRoute(IterativeRoute):
     def _seconds(self, operator: Operator, request: Request, iterations: int) -> float:
         count = len(request.outputs[0])
         tops = (_tops(request, request.ratios[j::count]) for j in range(count))
-        seconds = count * iterations * self._forecast(operator, _division(request))
+        each = iterations * self._forecast(operator, _division(request))
+        seconds = count * (each + basis_seconds(operator, iterations))
         return request.columns * (seconds + sum(self._forecast(operator, top) for top in tops))
 
 
@@ -127,7 +130,14 @@ def _iterations(operator: Operator, request: Request) -> int:
     if request.ratios[0].bottom == PHI_1:
         return 1
     box = spectrum_of(operator).box(request.times)
-    return _ITERATIONS_FOR_WAVES if box.height > box.width else _ITERATIONS
+    usual = _ITERATIONS_FOR_WAVES if box.height > box.width else _ITERATIONS
+    first = request.ratios[0]
+    if not (first.bottom.is_damped and box.left < min(box.right, 0)):
+        return usual
+    # A profile that ends early gives the divisor a condition that grows like exp on the left.
+    log_condition = first.bottom.finest * first.t * (min(box.right, 0) - box.left)
+    needed = _PER_ROOT * math.exp(min(log_condition / 2, LARGEST_EXPONENT))
+    return int(min(max(usual, needed), MOST_ITERATIONS))
 
 
 def _division(request: Request) -> Request:
