@@ -10,7 +10,7 @@ and else that over its left half, plus exp(B) times that over its right half.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -21,6 +21,9 @@ from psimpi.array_types import Array
 from psimpi.errors import StalledError
 
 _SEED_NORM, _SEED_TERMS = 0.25, 13
+# The last squarings are of exp itself. They wipe out the rounding of 1 that a decayed mode has in
+# exp − I, and each costs the slow modes one bit.
+_PLAIN_SQUARINGS = 3
 # Pieces share their squarings in batches. Each piece holds a few matrices of the size of v.
 _LEAST_BATCH, _BATCH_ENTRIES = 8, 1 << 22
 
@@ -62,15 +65,23 @@ def transform_times(
     """
     times, kernel = times_v or square.times, transform.kernel
     if not kernel:
-        for rest, shift in _squares(square, *_scaled(square, transform.delay)):
-            exp = rest + shift * square.eye
-        return np.asarray(times(exp, v[np.newaxis])[0])
+        return np.asarray(times(_exp(square, transform.delay), v[np.newaxis])[0])
     total = np.zeros(v.shape, np.result_type(square.a, v, kernel.table))
     places, batch = np.flatnonzero(kernel.degrees >= 0), batch_for(entries)
     for first in range(0, len(places), batch):
         part = kernel.only(places[first : first + batch])
         total += _integral(part, square, v.astype(total.dtype), times)
     return total
+
+
+def _exp(square: Square, t: float) -> Array:
+    b, count = _scaled(square, t)
+    plain = min(count, _PLAIN_SQUARINGS)
+    for rest, shift in _squares(replace(square, one=1.0), b, count - plain):
+        exp = rest + shift * square.eye
+    for _ in range(plain):
+        exp = square.times(exp, exp[np.newaxis])[0]
+    return exp
 
 
 def _integral(kernel: Pieces, square: Square, v: Array, times: Product) -> Array:

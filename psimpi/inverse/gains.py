@@ -158,9 +158,13 @@ def _trace(profile: Profile, x: Array) -> Array:
 
 
 def _trace_error(profile: Profile, strongest: float, x: Array) -> Array:
-    """Return the error of the trace: the profile's, and the rounding of the strongest trace."""
+    """Return the error of the trace: the profile's, and the rounding of the strongest trace.
+
+    A growing mode's response is larger than its trace, so that rounding counts less for it.
+    """
     own = np.abs(Ratio(top=profile.response_error, bottom=PHI_1).at(x))
-    return np.asarray(own + 2 * UNIT_ROUNDOFF * strongest)
+    share = np.minimum(np.abs(Ratio(bottom=PHI_1).at(x)), 1)
+    return np.asarray(own + 2 * UNIT_ROUNDOFF * strongest * share)
 
 
 def _far_end(x: Array) -> Array:

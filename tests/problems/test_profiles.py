@@ -209,6 +209,17 @@ def test_a_heater_that_is_switched_off_beside_convection():
         problems.source(a, np.zeros(30), np.ones(30), 2, HEATER)
 
 
+def test_a_mode_may_grow_fast_under_a_late_start():
+    g, rates = Schedule([Term(0.9, 2)]), np.array([-1.0, 60])
+    check(*problems.source(np.diag(rates), [0, 0], g.response(rates, 1), 1, g, report=True), [1, 1])
+
+
+def test_a_start_that_has_decayed_does_not_blur_a_stiff_source():
+    g, rates = Schedule([Term(0, 2), Term(0.5, 0.6)]), np.array([-0.1, -1e7])
+    uT = np.exp(rates) + g.response(rates, 1)
+    check(*problems.source(np.diag(rates), [1, 1], uT, 1, g, report=True), [1, 1])
+
+
 def test_a_single_rate_may_have_decayed_far():
     rates = np.array([-100.0])
     check(
