@@ -135,6 +135,7 @@ def by_columns(
             if excess > 0.5 and layout.largest(part.truncation - part.rounding, -np.inf) > 0:
                 part = column.total(evaluate, request.tol / min(8 * excess, 1e16))
         norms = part.norms(layout)
+        norms = norms.max(axis=0, keepdims=True) if request.is_trajectory else norms
         if not layout.largest(np.ldexp(norms[:, 1], column.exponent)) < np.inf:
             if layout.largest(norms) < np.inf and part.relative(part.error, layout) > _NO_DIGIT:
                 raise StalledError("rounding leaves no digit of the result certain")

@@ -50,6 +50,7 @@ class Request:
     enough: float = (
         0.0  # an error at which no other route is tried, if rounding keeps it from `tol`
     )
+    is_trajectory: bool = False  # then each output's error is relative to the largest output
     inputs: tuple[Array, ...] = field(default=(), compare=False, repr=False)
     on_overrun: Callable[[float], None] | None = field(default=None, compare=False, repr=False)
 

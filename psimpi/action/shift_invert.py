@@ -139,6 +139,8 @@ class ShiftInvert:
             remainder, earlier = basis.combine(weights), weights
             values = line.values + beta * remainder
             scale = np.maximum(np.maximum(layout.norms(values), least), TINY)
+            if isinstance(functions[0], Ratio):  # several are the states of a trajectory
+                scale = scale.max(axis=0, keepdims=True)
             # Take the error to be as peaked as the newest vector, and rounding as the remainder.
             shape = layout.norms(basis.newest)
             truncation = beta * np.outer(np.maximum(change, unseen), shape)

@@ -1,6 +1,5 @@
-"""Putting a problem's answer together from those of its steps."""
+"""The size of a problem's answer, and the error and amplification relative to it."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,21 +20,6 @@ def column_norms(operator: Operator, values: Array) -> Array:
 def largest_norms(operator: Operator, values: Array) -> Array:
     """Return each column's largest 2-norm among the outputs, which errors are relative to."""
     return np.asarray(column_norms(operator, values).max(axis=0, initial=TINY))
-
-
-def joined(
-    operator: Operator, answers: Sequence[tuple[Sequence[int], Answer[Array]]]
-) -> Answer[Array]:
-    """Return all outputs in their order, under the route of the last answer. Collective."""
-    if len(answers) == 1:
-        return answers[0][1]
-    order = np.argsort(np.concatenate([places for places, _ in answers]))
-    parts = [answer for _, answer in answers]
-    value = np.concatenate([part.value for part in parts])[order]
-    answer = replace(parts[-1], value=value, matvecs=sum(part.matvecs for part in parts))
-    sizes = np.array([largest_norms(operator, part.value) for part in parts])
-    errors = np.array([[part.outcome.error_estimate] for part in parts])
-    return with_error(answer, operator.layout.largest(errors * (sizes / sizes.max(axis=0))))
 
 
 def with_error(answer: Answer[Array], error: float) -> Answer[Array]:

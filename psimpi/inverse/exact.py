@@ -7,13 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from psimpi.action.ratios import Ratio
-from psimpi.action.request import Request
 from psimpi.action.transforms import PHI_1
 from psimpi.array_types import Array
 from psimpi.dense.task import Watcher
 from psimpi.errors import NumericalError, OverflowsError, SingularError
 from psimpi.inverse import gains, shifted
-from psimpi.inverse.answers import amplified, joined, largest_norms, with_error
+from psimpi.inverse.answers import amplified, largest_norms, with_error
 from psimpi.inverse.problem import Problem
 from psimpi.operators.operator import Operator
 from psimpi.planning import vectors
@@ -24,16 +23,6 @@ _INEXACT_PROFILE = (
     "the result is that sensitive to the rounding or noise in the profile's values, and in the "
     "times of any jumps that `breaks` does not list"
 )
-
-
-def requests_of(problem: Problem) -> list[tuple[list[int], Request]]:
-    """Return the requests, each with the places of its outputs. The last is the largest."""
-    rows = [problem.row(time) for time in problem.moments]
-    kinds = (
-        [i for i, row in enumerate(rows) if isinstance(row[0], Ratio) == kind] for kind in (0, 1)
-    )
-    requests = [(places, problem.request(*(rows[i] for i in places))) for places in kinds if places]
-    return requests or [([], problem.request())]
 
 
 def solve_exactly(
@@ -48,20 +37,17 @@ def solve_exactly(
     if problem.kind == "periodic":
         return _periodic(operator, problem, inputs[0], watch, measure=measure)
     gain = problem.profile and gains.source_gain(operator, problem, problem.profile)
-    requests = [(places, request.on(inputs)) for places, request in requests_of(problem)]
+    request = problem.exact_request.on(inputs)
     try:
-        answers = [(places, vectors.compute(operator, r, watch)) for places, r in requests]
+        answer = vectors.compute(operator, request, watch)
     except NumericalError as failure:
         if gain and gain.fades and not isinstance(failure, OverflowsError):
             raise gains.faded() from None
         raise
-    negligible = len(answers) == 1 and vectors.is_negligible(
-        operator, requests[0][1], answers[0][1]
-    )
-    answer = joined(operator, answers)
+    negligible = vectors.is_negligible(operator, request, answer)
     answer = with_error(answer, answer.outcome.error_estimate + (gain.error if gain else 0))
     if measure and problem.shares:
-        norms = np.array([gain.norm]) if gain else _norms(operator, problem, requests)
+        norms = np.array([gain.norm]) if gain else _norms(operator, problem)
         answer = amplified(operator, answer, inputs[0], norms)
     if gain and gain.fades:
         return _warned(operator, answer, problem.tol, gains.FADING)
@@ -81,16 +67,12 @@ def _warned(operator: Operator, answer: Answer[Array], tol: float, cause: str) -
     return replace(answer, outcome=replace(answer.outcome, warnings=warnings))
 
 
-def _norms(
-    operator: Operator, problem: Problem, requests: Sequence[tuple[list[int], Request]]
-) -> Array:
-    norms = np.zeros(len(problem.shares))
-    for places, request in requests:
-        try:
-            norms[places] = gains.gains_of(operator, problem, [row[0] for row in request.outputs])
-        except NumericalError:  # at a pole that the data happen to miss
-            norms[places] = math.inf
-    return norms
+def _norms(operator: Operator, problem: Problem) -> Array:
+    functions = [row[0] for row in problem.exact_request.outputs]
+    try:
+        return gains.gains_of(operator, problem, functions)
+    except NumericalError:  # at a pole that the data happen to miss
+        return np.full(len(functions), math.inf)
 
 
 def _periodic(
@@ -119,7 +101,7 @@ def _periodic(
     assert best is not None
     answer, of_profile = best
     if measure and problem.shares:
-        norms = _norms(operator, problem, requests_of(problem))
+        norms = _norms(operator, problem)
         norms += abs(problem.profile.size * problem.profile.mean) * inverse.norm
         answer = amplified(operator, answer, p, norms)
     if 2 * of_profile > answer.outcome.error_estimate:
@@ -142,7 +124,7 @@ def _periodic_states(
     last applies one function to the steady state, and has no such terms.
     """
     assert problem.profile is not None
-    profile, T, ((_, swings),) = problem.profile, problem.T, requests_of(problem)
+    profile, T, swings = problem.profile, problem.T, problem.exact_request
     sizes = profile.size * largest_norms(operator, steady[np.newaxis])
     inexact = sizes * gains.periodic_gain(operator, problem, profile.periodic_error)
 

@@ -65,7 +65,12 @@ class Problem:
 
     def request(self, *rows: tuple[Function, ...]) -> Request:
         """Return the request for these outputs."""
-        return Request(self.task, self.tol, rows)
+        return Request(self.task, self.tol, rows, is_trajectory=self.times is not None)
+
+    @property
+    def exact_request(self) -> Request:
+        """The request for the exact answer at all its times."""
+        return self.request(*map(self.row, self.moments))
 
     def row(self, time: float = 0.0) -> tuple[Function, ...]:
         """Return the function on each input, for the exact answer at a time.
@@ -77,7 +82,7 @@ class Problem:
         if self.kind == "from_average":
             return (
                 Ratio(t=T, top=Transform(delay=time / T), bottom=PHI_1)
-                if time
+                if any(self.moments)
                 else Function("psi", 1, T),
             )
         if profile is None:

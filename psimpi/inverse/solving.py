@@ -49,7 +49,7 @@ def forecast(operator: Operator, problem: Problem, columns: int) -> tuple[str, C
     _require_usable_profile(operator, problem)
     if problem.noise is not None:
         return noisy.forecast(operator, problem, columns)
-    request = replace(exact.requests_of(problem)[-1][1], columns=columns)
+    request = replace(problem.exact_request, columns=columns)
     route = vectors.plan(operator, request)
     return route.name, route.cost(operator, request)
 

@@ -66,7 +66,12 @@ class ShiftInvertRoute(IterativeRoute):
             report_work(request, meter, seconds)
 
         def group(
-            t: float, shortest: float, places: list[int], xs: Sequence[Array], tol: float
+            t: float,
+            shortest: float,
+            places: list[int],
+            xs: Sequence[Array],
+            tol: float,
+            floor: Array,
         ) -> Part:
             t = towards_decay(operator, request, t)
             method = operator.remember(
@@ -77,14 +82,18 @@ class ShiftInvertRoute(IterativeRoute):
             terms = zip(zip(*request.only(places), strict=True), xs, strict=True)
             # What exp has damped comes last, and need only be small beside the rest.
             for functions, b in sorted(terms, key=lambda term: term[0][0].is_damped):
-                least = operator.layout.norms(total.values)
+                least = np.maximum(operator.layout.norms(total.values), floor)
                 total += method.apply(functions, b, tol / (2 * len(xs)), least, meter, go_on)
             return total
 
         def evaluate(vectors: Sequence[Array], tol: float) -> Part:
-            pieces = [(g[2], group(*g, vectors, tol)) for g in _groups(request)]
+            pieces, floor = [], np.zeros(2)
             if still := [i for i, t in enumerate(request.times) if t == 0]:
                 pieces.append((still, at_time_zero(request.only(still), vectors)))
+            for g in reversed(_groups(request)):  # a decaying trajectory is largest early on
+                if request.is_trajectory and pieces:
+                    floor = np.maximum(floor, pieces[-1][1].norms(operator.layout).max(axis=0))
+                pieces.append((g[2], group(*g, vectors, tol, floor)))
             return Part.gathered(pieces)
 
         return evaluate

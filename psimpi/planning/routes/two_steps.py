@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from psimpi.action.columns import Evaluate, Meter, Part
+from psimpi.action.columns import TINY, Evaluate, Meter, Part
 from psimpi.action.functions import LARGEST_EXPONENT, Function
 from psimpi.action.gmres import MOST_ITERATIONS, solve_by_gmres
 from psimpi.action.ratios import Ratio
@@ -74,11 +74,16 @@ class TwoStepsRoute(IterativeRoute):
         layout, first = operator.layout, request.ratios[0]
         right = spectrum_of(operator).box([first.t]).growth(first.t)
 
+        def scales(values: Array) -> Array:
+            """Return what each output's error is relative to."""
+            norms = layout.norms(values)
+            return np.maximum(norms, norms.max(axis=0) if request.is_trajectory else TINY)
+
         def step(wanted: Request, b: Array, tol: float, enough: float = request.tol / 2) -> Part:
             answer = self._answer(operator, replace(wanted, tol=tol, enough=enough).on([b]))
             meter.count(answer.matvecs, 0)
             values = np.ascontiguousarray(answer.value[:, :, 0])
-            errors = answer.outcome.error_estimate * layout.norms(values)
+            errors = answer.outcome.error_estimate * scales(values)
             return Part(values, errors, 0 * errors)
 
         def divided(b: Array, tol: float) -> Part:
@@ -112,7 +117,7 @@ class TwoStepsRoute(IterativeRoute):
                     term(request.ratios[j::count], b, tol, first_tol) for j, b in enumerate(vectors)
                 )
                 total = sum(terms, Part.exact(np.zeros((len(request.outputs), layout.count))))
-                if total.relative(total.error, layout) <= request.tol:
+                if layout.largest(total.error - request.tol * scales(total.values)) <= 0:
                     break
             return total
 
@@ -151,4 +156,5 @@ def _tops(request: Request, functions: Sequence[Ratio]) -> Request:
     def plain(top: Transform, t: float) -> Function:
         return Ratio(t=t, top=top) if top.kernel else Function("phi", 0, top.delay * t)
 
-    return Request(request.task, request.tol, tuple((plain(f.top, f.t),) for f in functions))
+    outputs = tuple((plain(f.top, f.t),) for f in functions)
+    return Request(request.task, request.tol, outputs, is_trajectory=request.is_trajectory)

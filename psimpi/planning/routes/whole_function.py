@@ -76,12 +76,12 @@ class WholeFunctionRoute(VectorRoute):
             # Double-double arithmetic costs ten times as much, and `tol` may not need it.
             is_cheap = operator.n <= DENSE_UP_TO
             found = _Products(operator, "auto" if is_cheap else "double", watch).of(wanted, inputs)
-            if not (is_cheap or operator.grid.max(found.error) <= wanted.tol):
+            if not (is_cheap or operator.grid.max(found.error(wanted)) <= wanted.tol):
                 found = _Products(operator, "auto", watch).of(wanted, inputs)
         outcome = replace(
             found.outcomes[-1],
             products=sum(outcome.products for outcome in found.outcomes),
-            error_estimate=min(found.error, 1e300),
+            error_estimate=min(found.error(wanted), 1e300),
         )
         grid = operator.grid.shape
         block = operator.dense().block if parts is None else default_block(operator.n, grid)
@@ -95,10 +95,10 @@ class _Found(NamedTuple):
     errors: Array
     outcomes: list[Outcome]
 
-    @property
-    def error(self) -> float:
+    def error(self, request: Request) -> float:
         """The largest relative error."""
         peaks = np.abs(self.values).max(axis=1, initial=0)
+        peaks = peaks.max(axis=0) if request.is_trajectory else peaks
         with np.errstate(all="ignore"):
             return float((self.errors / np.maximum(peaks, TINY)).max(initial=0))
 
