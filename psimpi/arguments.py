@@ -11,7 +11,7 @@ from scipy import sparse
 
 from psimpi.array_types import Array
 from psimpi.dense.task import Method, Precision, Task
-from psimpi.distributed.arrays import as_numbers
+from psimpi.distributed.arrays import as_numbers, row_order
 from psimpi.errors import InputError
 
 _COUNTS = {"ell": (0, 32), "degree": (1, 20)}
@@ -78,8 +78,8 @@ def checked_terms(vectors: Any) -> dict[str, Any]:
     return {f"b{k}": b for k, b in enumerate(vectors)}
 
 
-def checked_vectors(named: Mapping[str, Any], n: int) -> list[Array]:
-    """Return finite arrays of one shape, with n rows each."""
+def checked_vectors(named: Mapping[str, Any], n: int, labels: Sequence[Any] = ()) -> list[Array]:
+    """Return finite arrays of one shape, with n rows each, in the order of the matrix's labels."""
     arrays = []
     for name, given in named.items():
         x = as_numbers(given.toarray() if sparse.issparse(given) else given, name)
@@ -90,7 +90,7 @@ def checked_vectors(named: Mapping[str, Any], n: int) -> list[Array]:
         if not np.isfinite(x).all():
             row = np.argwhere(~np.isfinite(x))[0, 0] + 1
             raise InputError(f"{name} is not finite in row {row} (counting from 1), but must be")
-        arrays.append(x)
+        arrays.append(x[row_order(given, labels, name)])
     if len({x.shape for x in arrays}) > 1:
         shapes = " and ".join(str(x.shape) for x in arrays)
         raise InputError(f"{' and '.join(named)} have the shapes {shapes}, but must have the same")

@@ -156,7 +156,7 @@ def _parts(operator: Operator, named: Mapping[str, Any], wanted: Hashable) -> li
             raise InputError("the ranks passed different options; all must be alike")
         return parts
     with together(comm):
-        inputs = checked_vectors(named, operator.n)
+        inputs = checked_vectors(named, operator.n, operator.storage.row_labels)
     if comm.size > 1:
         digests = [(x.shape, x.dtype.str, zlib.crc32(x.tobytes())) for x in inputs]
         if len(set(comm.allgather((wanted, *digests)))) > 1:

@@ -69,8 +69,8 @@ def refinement_converges(operator: Operator, shift: float) -> bool:
     """Say whether refinement at least halves every error of a sparse solve. Collective.
 
     Where huge rates cancel, the factors may have lost the shift to rounding. The corrections along
-    a slow mode are then tiny, and `refined_solve` would take them for a tiny error. The power method
-    on the error's iteration matrix finds such a mode.
+    a slow mode are then tiny, and `refined_solve` would take them for a tiny error. The power
+    method on the error's iteration matrix finds such a mode.
     """
     if not operator.is_sparse or UNIT_ROUNDOFF * spectrum_of(operator).radius < _SAFE * abs(shift):
         return True

@@ -102,7 +102,8 @@ class VectorGoal(Goal):
 
     def __init__(self, config: Config, operator: Operator) -> None:
         super().__init__(operator)
-        self.files = on_root(operator.grid.comm, lambda: describe_vectors(config, operator.n))
+        n, labels = operator.n, operator.storage.row_labels
+        self.files = on_root(operator.grid.comm, lambda: describe_vectors(config, n, labels))
         self.task, self._has_times = self.files.wanted.task, config.times is not None
         self.shape = operator.n, self.files.count * len(config.times or [0])
         self.sources = list(self.files.sources.values())

@@ -46,7 +46,7 @@ class VectorInput:
         return checked_vectors(named, self.shape[0])
 
 
-def describe_vectors(config: Config, n: int) -> VectorInput:
+def describe_vectors(config: Config, n: int, labels: tuple[str, ...] = ()) -> VectorInput:
     """Open the files and check their shapes against the order n. One rank calls this."""
     if config.problem is None:
         name, paths = f"{config.function}_{config.ell} on vectors", {"vectors": config.vectors}
@@ -60,7 +60,7 @@ def describe_vectors(config: Config, n: int) -> VectorInput:
         profile = None if path is None else _profile(path, T, breaks, config.decimal_mark)
         wanted = Problem(name, T, config.tol, config.problem.noise, config.times, profile, breaks)
     sources = {
-        f"{key} ({path})": open_vectors(str(path), _hints(config, n, key.removeprefix("problem.")))
+        f"{key} ({path})": open_vectors(str(path), _hints(config, n, labels, key))
         for key, path in paths.items()
     }
     shapes = [_shape(label, source, n) for label, source in sources.items()]
@@ -74,11 +74,13 @@ def describe_vectors(config: Config, n: int) -> VectorInput:
     return VectorInput(name, wanted, sources, shapes[0], checksums)
 
 
-def _hints(config: Config, n: int, key: str) -> Hints:
+def _hints(config: Config, n: int, labels: tuple[str, ...], key: str) -> Hints:
+    key = key.removeprefix("problem.")
     chosen, count = config.columns or {}, len(config.problem.inputs) if config.problem else 1
     return Hints(
         variable=config.sheet,
         order=n,
+        row_labels=labels,
         decimal=config.decimal_mark,
         columns=chosen.get(key) or chosen.get("", ()),
         is_one_of_several=count > 1 and key not in chosen,

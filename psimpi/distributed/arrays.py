@@ -1,5 +1,7 @@
 """Convert the caller's arrays and sparse matrices to float64 or complex128."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from numbers import Number
 from typing import Any
 
@@ -53,6 +55,29 @@ def as_matrix(a: Any, name: str = "the matrix", *, copy: bool = False) -> Any:
     entries = a.tocoo(copy=True)
     values = as_numbers(entries.data, name)
     return sparse.csr_array((values, (entries.row, entries.col)), shape=a.shape)
+
+
+def row_labels(a: Any) -> tuple[Any, ...]:
+    """Return the index of a DataFrame, if its columns have the same labels. Else there are none."""
+    if not hasattr(a, "columns") or not hasattr(a, "index") or are_positions(a.index):
+        return ()
+    with suppress(LabelError):
+        if matching(_labels(a.columns), labels := _labels(a.index)):
+            return tuple(labels)
+    return ()
+
+
+def row_order(a: Any, labels: Sequence[Any], name: str) -> list[int] | slice:
+    """Return the rows of a Series or a DataFrame that belong to a matrix's `labels`."""
+    if not (labels and hasattr(a, "iloc")) or _is_unlabelled(a.index):
+        return slice(None)
+    try:
+        return matching(_labels(a.index), labels) or slice(None)
+    except LabelError as cause:
+        raise InputError(
+            f"{name} cannot be matched with the matrix, because {cause}; give both the same "
+            "labels, or pass its to_numpy() to take it as it stands"
+        ) from None
 
 
 def _column_order(a: Any, name: str) -> list[int] | None:

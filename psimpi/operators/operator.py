@@ -117,10 +117,13 @@ class Operator:
     def __getstate__(self) -> dict[str, Any]:
         """The arguments that make this Operator again, without its caches and its lock."""
         A = self.storage.portable()
-        return {"A": A, "mass": self.mass.rows.local if self.mass else None, "solve": self._solve}
+        mass = self.mass.rows.local if self.mass else None
+        return {"A": A, "mass": mass, "solve": self._solve, "labels": self.storage.row_labels}
 
     def __setstate__(self, arguments: dict[str, Any]) -> None:
+        labels = arguments.pop("labels")
         Operator.__init__(self, **arguments)
+        self.storage.row_labels = labels
 
     def __matmul__(self, x: Any) -> Array:
         return self.matvec(x)

@@ -13,7 +13,7 @@ from psimpi.array_types import Array, Sparse
 from psimpi.backends import petsc, petsc_types
 from psimpi.backends.mpi import together
 from psimpi.backends.petsc_errors import guarded
-from psimpi.distributed.arrays import as_matrix
+from psimpi.distributed.arrays import as_matrix, row_labels, row_order
 from psimpi.distributed.grid import Grid, default_grid, own_grid
 from psimpi.distributed.layout import default_block
 from psimpi.distributed.matrix import DistMatrix
@@ -34,6 +34,7 @@ class Storage(ABC):
     is_distributed = False  # whether the caller holds it over ranks, and wants f(A) so
     holds_dense = False  # whether `dense` needs no more memory
     petsc: Any = None  # petsc4py.PETSc, if its solvers are to be used
+    row_labels: tuple[Any, ...] = ()  # whose order a labelled vector or mass matrix takes
     mat: Any = None  # the caller's PETSc Mat
 
     def __init__(self, shape: tuple[int, int], dtype: np.dtype[Any], grid: Grid) -> None:
@@ -88,7 +89,7 @@ class LocalMatrix(Storage):
     """An array or a SciPy sparse matrix, on the calling process alone."""
 
     def __init__(self, A: Any, *, copy: bool) -> None:
-        self._a = as_matrix(A, copy=copy)
+        self._a, self.row_labels = as_matrix(A, copy=copy), row_labels(A)
         self.is_dense = not sparse.issparse(self._a)
         super().__init__(self._a.shape, self._a.dtype, own_grid())
 
@@ -270,6 +271,9 @@ def mass_rows(mass: Any, owner: Storage) -> SparseRows:
     else:
         with together(owner.grid.comm):
             whole = sparse.csr_array(as_matrix(mass, "the mass matrix"))
+            if row_labels(mass):
+                order = row_order(mass, owner.row_labels, "the mass matrix")
+                whole = whole[order][:, order].sorted_indices()
         shape, rows = whole.shape, lambda: SparseRows(owner.layout, whole[owner.layout.mine].copy())
     if tuple(shape) != (owner.n, owner.n):
         raise InputError(f"the mass matrix is {shape[0]}×{shape[1]}, but A is {owner.n}×{owner.n}")

@@ -28,6 +28,7 @@ FILES = {
     "commas.csv": "2,5|-1,25|7,5",
     "gap.csv": "2.5||7.5",
     "states.csv": ",c,a,b|a,0,-1,0|b,0,0,-4|c,-16,0,0",
+    "amounts.csv": "state,u|c,7.5|a,2.5|b,-1.25",
     "volumes.csv": ",b,a,c|c,0,0,4|a,0,1,0|b,2,0,0",
 }
 
@@ -67,6 +68,10 @@ def test_labels_put_the_matrix_and_the_mass_matrix_in_one_order(program):
     printed, result, warnings = program("matrix.file=states.csv", "matrix.mass=volumes.csv")
     assert "states.csv: put its columns in the order of its rows" in printed
     assert (result, warnings) == (pytest.approx(np.diag(PSI)), [])
+    _, result, _ = program(
+        "matrix.file=states.csv", "matrix.mass=volumes.csv", "vectors=amounts.csv"
+    )
+    assert result.ravel() == pytest.approx(PSI * U)
 
 
 @pytest.mark.mpi

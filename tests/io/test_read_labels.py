@@ -1,5 +1,6 @@
 """Matrices whose rows and columns have labels, in files and as DataFrames."""
 
+import copy
 import io
 from itertools import permutations
 
@@ -187,3 +188,13 @@ def test_a_dataframe_whose_labels_cannot_be_matched_is_refused():
 def test_a_pivot_tables_totals_get_a_warning(read):
     (warning,) = read("from,a,b,All|a,-2,1,-1|b,0,-3,-3|All,-2,-2,-4").warnings
     assert "'All', are taken for part of the matrix" in warning
+
+
+def test_a_series_and_a_mass_matrix_take_the_order_of_the_matrix():
+    frame, b = shuffled(["b", "c", "a"]), pd.Series({"a": 3, "b": 1, "c": 2})
+    mass = pd.DataFrame(np.diag(b), b.index, b.index)
+    operator = copy.deepcopy(psimpi.Operator(frame, mass))
+    expected = expm(Q / [[1], [2], [3]]) @ [1, 2, 3]
+    assert psimpi.phi_multiply(operator, b, 0) == pytest.approx(expected)
+    with pytest.raises(InputError, match=r"b cannot be matched with the matrix.* label 'z'"):
+        psimpi.phi_multiply(frame, b.rename({"a": "z"}), 0)
