@@ -10,13 +10,12 @@ from itertools import islice
 import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh_tridiagonal
-from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from psimpi.array_types import UNIT_ROUNDOFF, Array, Sparse
+from psimpi.array_types import UNIT_ROUNDOFF, Sparse
 from psimpi.backends.mpi import SERIAL
 from psimpi.backends.superlu import has_positive_pivots
 from psimpi.distributed.rows import RowLayout
-from psimpi.distributed.sparse import as_graph
+from psimpi.operators.graph_scales import along_trees
 from psimpi.operators.ritz import lanczos
 
 # Accuracy.
@@ -60,7 +59,8 @@ def symmetrised(a: Sparse) -> Symmetrised | None:
         return None
     rows, scales = np.repeat(np.arange(n), np.diff(a.indptr)), np.ones(n)
     if not np.array_equal(a.data, adjoint.data):
-        scales = _scales(a, np.sqrt(np.abs(a.data / adjoint.data)))
+        steps = np.sqrt(np.abs(a.data / adjoint.data))
+        scales = along_trees(sparse.csr_array((steps, a.indices, a.indptr), a.shape))[0]
     ratios = scales[rows] / scales[a.indices]
     values, spread = a.data * ratios, float(scales.max() / scales.min())
     gaps = np.abs(values - adjoint.data / ratios)
@@ -72,24 +72,6 @@ def symmetrised(a: Sparse) -> Symmetrised | None:
     return Symmetrised(
         sparse.csr_array((values, a.indices, a.indptr), a.shape), spread, left, right
     )
-
-
-def _scales(a: Sparse, ratios: Array) -> Array:
-    """Return d with d_j = ratio_ij·d_i along a spanning tree of each part of the graph."""
-    n = a.shape[0]
-    graph = as_graph(sparse.csr_array((ratios, a.indices, a.indptr), a.shape))
-    roots = np.unique(connected_components(graph, directed=False)[1], return_index=True)[1]
-    # One more vertex joins the parts.
-    hub = sparse.csr_array((np.ones(len(roots)), roots, [0, len(roots)]), (1, n))
-    graph = sparse.hstack([sparse.vstack([graph, hub]), sparse.csr_array((n + 1, 1))], "csr")
-    order, parents = breadth_first_order(as_graph(graph), n)
-    steps = np.asarray(graph[parents[order[1:]], order[1:]]).ravel()
-    scales = [1.0] * (n + 1)
-    for j, i, step in zip(
-        *(x.tolist() for x in (order[1:], parents[order[1:]], steps)), strict=True
-    ):
-        scales[j] = scales[i] * step
-    return np.array(scales[:n])
 
 
 def lanczos_interval(form: Symmetrised) -> Interval:
