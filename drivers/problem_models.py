@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+from scipy import sparse
 
 from references import Array
 
@@ -68,6 +69,45 @@ def with_noise(data: Array, level: float, seed: int) -> Array:
     """Add white noise whose 2-norm is `level` times the data's."""
     error = np.random.default_rng(seed).standard_normal(len(data))
     return np.asarray(data + level * np.linalg.norm(data) / np.linalg.norm(error) * error)
+
+
+def ghost_point_rod(n: int) -> Any:
+    """An insulated rod: n²·tridiag(1, −2, 1), with 2 in place of 1 in the end rows."""
+    above = np.append(2.0, np.ones(n - 2))
+    diagonals = [above[::-1], np.full(n, -2.0), above]
+    return n * n * sparse.diags_array(diagonals, offsets=[-1, 0, 1], format="csr")
+
+
+def insulated_chain(conductances: Array) -> Any:
+    """The symmetric matrix that gives each cell's net inflow from its two neighbours."""
+    n = len(conductances) + 1
+    step = sparse.eye_array(n - 1, n, k=1) - sparse.eye_array(n - 1, n)
+    return sparse.csr_array(-step.T @ sparse.diags_array(conductances) @ step)
+
+
+def finite_volumes(faces: Array, axes: int = 1) -> tuple[Any, Array, Array]:
+    """Radial diffusion in a rod, a disc or a ball: the fluxes, the cells' volumes and centres."""
+    centres = (faces[1:] + faces[:-1]) / 2
+    fluxes = insulated_chain(faces[1:-1] ** (axes - 1) / np.diff(centres))
+    return fluxes, np.diff(faces**axes) / axes, centres
+
+
+def rod_elements(nodes: Array) -> tuple[Any, Any]:
+    """Linear elements on an insulated rod: minus the stiffness matrix, and the mass matrix."""
+    h = np.diff(nodes)
+    diagonals = [h / 6, (np.append(h, 0) + np.append(0, h)) / 3, h / 6]
+    return insulated_chain(1 / h), sparse.diags_array(diagonals, offsets=[-1, 0, 1], format="csr")
+
+
+def filtered_by_modes(a: Any, mass: Any, forward: Any, data: Array, alpha: float) -> Array:
+    """The regularised answer, from the eigenvectors of a Hermitian pencil.
+
+    `forward` gives the forward map's value at each eigenvalue.
+    """
+    rates, modes = scipy.linalg.eigh(a.toarray(), mass.toarray())
+    s = forward(rates)
+    factors = s.conj() * abs(s) ** 2 / (abs(s) ** 4 + alpha**4)
+    return np.asarray(modes @ (factors * (modes.conj().T @ (mass @ data))))
 
 
 class Tikhonov:

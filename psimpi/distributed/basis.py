@@ -1,5 +1,8 @@
 """An orthonormal Krylov basis and its Hessenberg matrix: Arnoldi's process, for any operator."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 
 from psimpi.array_types import Array
@@ -8,12 +11,28 @@ from psimpi.distributed.rows import RowLayout
 
 LOT = 32  # a basis grows by this many vectors at a time; most need no more than the first lot
 
+Weigh = Callable[[Array], Array] | None  # x ↦ W·x for the inner product xᴴWy; None is W = I
+
+
+def weighted_norm(layout: RowLayout, x: Array, weigh: Weigh) -> float:
+    """Return √(xᴴWx), free of overflow. Collective."""
+    size = float(layout.norms(x)[0])
+    if weigh is None or not 0 < size < math.inf:
+        return size
+    x = x / size
+    return size * math.sqrt(layout.largest(np.array(layout.dot(x, weigh(x)).real)))
+
 
 class Basis:
-    """S·V_m = V_{m+1}·H, from a unit vector. The caller applies S. All methods are collective."""
+    """S·V_m = V_{m+1}·H, from a unit vector. The caller applies S. All methods are collective.
 
-    def __init__(self, layout: RowLayout, start: Array, most_steps: int) -> None:
-        self._layout, self.newest = layout, start
+    The vectors, the first included, are orthonormal in the inner product of `weigh`.
+    """
+
+    def __init__(
+        self, layout: RowLayout, start: Array, most_steps: int, weigh: Weigh = None
+    ) -> None:
+        self._layout, self.newest, self._weigh = layout, start, weigh
         self._lots: list[Array] = []
         self._h = np.zeros((most_steps + 1, most_steps), start.dtype)
         self.steps = 0
@@ -27,16 +46,16 @@ class Basis:
 
     def extend(self, image: Array) -> None:
         """Take S times the newest vector, and add a vector or find that the space is invariant."""
-        m, size = self.steps, self._layout.norms(image)[0]
+        m, size = self.steps, weighted_norm(self._layout, image, self._weigh)
         self.steps += 1
         # Gram–Schmidt is repeated until it cancels no more. What still cancels on the third
         # pass is rounding noise within the space.
         for turn in range(3):
-            conjugate = image.conj()
+            conjugate = (image if self._weigh is None else self._weigh(image)).conj()
             dots = np.concatenate([lot @ conjugate for lot in self._first(m + 1)]).conj()
             image = image - self.combine(add_up(self._layout.comm, dots))
             self._h[: m + 1, m] += dots
-            before, size = size, self._layout.norms(image)[0]
+            before, size = size, weighted_norm(self._layout, image, self._weigh)
             if turn and size > before / 2:
                 break
         else:
@@ -50,6 +69,13 @@ class Basis:
         """Return the first vectors times `weights`, or times each of its rows."""
         lots = enumerate(self._first(weights.shape[-1]))
         return np.asarray(sum(weights[..., k * LOT : (k + 1) * LOT] @ lot for k, lot in lots))
+
+    def gram(self) -> Array:
+        """Return VᴴV in the plain inner product, with a row and a column for each row of H."""
+        count = self.steps + (not self.is_invariant)
+        lots = self._first(count)
+        gram = np.block([[a.conj() @ b.T for b in lots] for a in lots])
+        return np.pad(add_up(self._layout.comm, gram), (0, self.steps + 1 - count))
 
     def _store(self, vector: Array) -> None:
         if self.steps % LOT == 0:

@@ -9,6 +9,9 @@ range, and in that range we take the α at which the answer is steadiest (quasi-
 
 A mildly ill-posed problem fits most of the noise as well, and a residual as large as the noise
 would then be lost signal. There the goal is twice the residual that pure noise leaves.
+
+The filter may work in a weighted inner product. Residuals and drifts are measured in the plain norm
+all the same, since that is the one in which the noise is given.
 """
 
 import math
@@ -16,10 +19,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from psimpi.action.projection import lengths
 from psimpi.array_types import Array
 
 _STEPS_A_DECADE = 16
-_DEVIATIONS, _LEAST_DOUBT = 3.0, 0.01  # of the norm of white noise, and besides
+DEVIATIONS = 3.0  # standard deviations, within which a random error is expected
+_LEAST_DOUBT = 0.01  # of the noise's norm, besides those
 _SETTLED = 0.02  # the change in the answer at which a search space is large enough
 OVER_PURE_NOISE, LEAST_GOAL = 2.0, 0.1  # the second is a share of the noise's norm
 LARGEST_GAIN = 0.57  # of σ³/(σ⁴ + α⁴), times α
@@ -55,13 +60,19 @@ def parameters(largest: float, least: float) -> Array:
 class Noise:
     """The 2-norm of the error in a vector of n entries, and the relative error of our own work.
 
-    `pure`, where it was needed, has the residuals of white noise of norm 1.
+    `pure`, where it was needed, has the residuals of white noise of norm 1. With `alpha`, that
+    parameter is taken and none is chosen.
+
+    A weighted filter passes the noise of heavy unknowns on to light ones, which can lift the plain
+    residual above the noise. It may be `lift` times the goal, if the weighted residual meets that.
     """
 
     norm: float
     n: int
     accuracy: float
     pure: "Choice | None" = None
+    alpha: float | None = None
+    lift: float = 1.0
 
     def goals(self, alphas: Array) -> Array:
         """Return the residual to aim for at each parameter."""
@@ -73,7 +84,7 @@ class Noise:
     @property
     def doubt(self) -> float:
         """The share by which the true norm may differ."""
-        return _DEVIATIONS / math.sqrt(2 * self.n) + _LEAST_DOUBT
+        return DEVIATIONS / math.sqrt(2 * self.n) + _LEAST_DOUBT
 
     def unsteadiness(self, alphas: Array, drifts: Array, norm: float | None = None) -> Array:
         """Return the drifts plus the error of one noisy mode, which they miss in a spectral gap."""
@@ -91,10 +102,16 @@ class Choice:
     fits: bool
 
     @classmethod
-    def among(cls, alphas: Array, residuals: Array, drifts: Array, noise: Noise) -> "Choice":
-        """Choose by the norms of the residual and of the drift, for descending α's."""
+    def among(
+        cls, alphas: Array, residuals: Array, drifts: Array, weighted: Array, noise: Noise
+    ) -> "Choice":
+        """Choose by the norms of the residual, the drift and the `weighted` residual.
+
+        The α's descend.
+        """
         goals = noise.goals(alphas)
         allowed = residuals <= goals * (1 + noise.doubt)
+        allowed |= (residuals <= goals * noise.lift) & (weighted <= goals * (1 + noise.doubt))
         if fits := bool(allowed.any()):
             first = np.argmax(allowed)
             allowed &= residuals >= goals * (1 - noise.doubt)
@@ -107,6 +124,16 @@ class Choice:
             alphas, residuals, scores, int(np.argmin(np.where(allowed, scores, np.inf))), fits
         )
 
+    @classmethod
+    def fixed(cls, alpha: float) -> "Choice":
+        """Return a parameter that was given, without its curves."""
+        return cls(np.array([alpha]), np.zeros(1), np.zeros(1), 0, fits=True)
+
+    @property
+    def drift(self) -> float:
+        """The drift at the chosen parameter."""
+        return float(self.drifts[self.place])
+
     @property
     def alpha(self) -> float:
         """The chosen parameter."""
@@ -117,24 +144,40 @@ class Choice:
         return np.asarray(np.interp(alphas, self.alphas[::-1], self.residuals[::-1]))
 
 
-def solve_small(matrix: Array, data: Array, noise: Noise) -> tuple[Array, Choice]:
-    """Regularise a small problem, with at least as many rows as columns, by its SVD."""
+def solve_small(
+    matrix: Array, data: Array, noise: Noise, frames: tuple[Array, Array]
+) -> tuple[Array, Choice]:
+    """Regularise a small problem, with at least as many rows as columns, by its SVD.
+
+    It is stated in coordinates that are orthonormal in the inner product. The `frames` take those
+    of the data and those of the answer to vectors of the same plain norm.
+    """
     left, values, right = np.linalg.svd(matrix, full_matrices=False)
     parts = left.conj().T @ data
-    outside = np.linalg.norm(data - left @ parts)
-    top = max(values[0], 1e-200)
-    alphas = parameters(3 * top, 100 * noise.accuracy * top)
-    residuals, drifts = (
-        np.hypot.reduce(np.abs(factors(values, alphas[:, np.newaxis]) * parts), axis=1)
-        for factors in (residual_factors, drift_factors)
-    )
-    choice = Choice.among(alphas, np.hypot(residuals, outside), drifts, noise)
+    if noise.alpha is None:
+        top = max(values[0], 1e-200)
+        alphas = parameters(3 * top, 100 * noise.accuracy * top)
+        column = alphas[:, np.newaxis]
+        residuals = (residual_factors(values, column) * parts) @ left.T + (data - left @ parts)
+        drifts = (drift_factors(values, column) * parts) @ right.conj()
+        plain = lengths(residuals @ frames[0].T), lengths(drifts @ frames[1].T)
+        choice = Choice.among(alphas, *plain, lengths(residuals), noise)
+    else:
+        choice = Choice.fixed(noise.alpha)
     return right.conj().T @ (answer_factors(values, choice.alpha) * parts), choice
 
 
-def has_settled(answer: Array, earlier: Array | None) -> bool:
-    """Say whether a search space that has grown gives much the same answer."""
-    if earlier is None or len(earlier) >= len(answer):
+def has_settled(
+    now: tuple[Array, Choice], earlier: tuple[Array, Choice] | None, frame: Array
+) -> bool:
+    """Say whether a search space that has grown gives the same parameter and much the same answer.
+
+    An iteration that stops as soon as the data are fitted regularises by itself, and then disagrees
+    with the other routes. `frame` gives plain norms.
+    """
+    if earlier is None or len(earlier[0]) >= len(now[0]) or earlier[1].alpha != now[1].alpha:
         return False
-    change = answer - np.pad(earlier, (0, len(answer) - len(earlier)))
-    return bool(np.linalg.norm(change) <= _SETTLED * np.linalg.norm(answer))
+    answer, before = now[0], earlier[0]
+    change = answer - np.pad(before, (0, len(answer) - len(before)))
+    sizes = lengths(np.array([change, answer]) @ frame[:, : len(answer)].T)
+    return bool(sizes[0] <= _SETTLED * sizes[1])

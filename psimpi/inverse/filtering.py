@@ -1,4 +1,4 @@
-"""Regularising with products alone, for a Hermitian matrix: the filter is a function of it.
+"""Regularising with products alone, for a self-adjoint matrix: the filter is a function of it.
 
 One Chebyshev recurrence gives the residuals and drifts of many parameters, and one more the answer.
 """
@@ -76,8 +76,11 @@ class ChebyshevFilter(Regulariser):
 
     def solve(self, data: Array, noise: Noise, meter: Meter) -> Regularised:
         """Choose the parameter, and then apply its filter."""
-        choice = self._choose(data, noise, meter)
-        value, error = self._apply([(answer_factors, choice.alpha)], data, noise.accuracy, meter)
+        if noise.alpha is None:
+            choice, tol = self._choose(data, noise, meter), noise.accuracy
+        else:  # a probe, of which only the norm is wanted
+            choice, tol = Choice.fixed(noise.alpha), _CURVE_TOLERANCE
+        value, error = self._apply([(answer_factors, choice.alpha)], data, tol, meter)
         return Regularised(value[0], choice, error)
 
     def _choose(self, data: Array, noise: Noise, meter: Meter) -> Choice:
@@ -86,17 +89,23 @@ class ChebyshevFilter(Regulariser):
         values = np.abs(self._forward.at(real_points(operator, t) / t))
         top = operator.grid.max(np.clip(values.max(), 1e-200, 1e200))
         every = parameters(2 * noise.norm**0.25 * top, min(100 * noise.accuracy, 1e-3) * top)
-        known = np.zeros((0, 2))
+        known = np.zeros((0, 3))  # the norms of the residual, the drift and the weighted residual
         while True:
             alphas = every[::_EVERY][len(known) :][:_BATCH].tolist()
             wanted = [
                 (kind, alpha) for alpha in alphas for kind in (residual_factors, drift_factors)
             ]
-            norms = operator.layout.norms(self._apply(wanted, data, _CURVE_TOLERANCE, meter)[0])
-            known = np.vstack([known, norms[:, 0].reshape(-1, 2)])
+            norms = self._norms(self._apply(wanted, data, _CURVE_TOLERANCE, meter)[0])
+            known = np.vstack([known, norms])
             choice, is_final = operator.grid.decide(lambda: _weighed(every, known, noise))  # noqa: B023
             if is_final or len(known) == len(every[::_EVERY]):
                 return choice
+
+    def _norms(self, vectors: Array) -> Array:
+        """Return a row of three norms for each pair of a residual and a drift."""
+        plain = self._operator.layout.norms(vectors)[:, 0].reshape(-1, 2)
+        weighted = [*map(self._inner.norm, vectors[::2])] if self._inner.mass else plain[:, 0]
+        return np.column_stack([plain, weighted])
 
     def _apply(
         self,
@@ -129,8 +138,8 @@ def _weighed(every: Array, known: Array, noise: Noise) -> tuple[Choice, bool]:
 
     alphas = every[: _EVERY * (len(known) - 1) + 1]
     places, logs = np.arange(len(alphas)), np.log(np.maximum(known, 1e-300))
-    residuals, drifts = np.exp(pchip_interpolate(places[::_EVERY], logs, places)).T
-    choice = Choice.among(alphas, residuals, drifts, noise)
+    residuals, drifts, weighted = np.exp(pchip_interpolate(places[::_EVERY], logs, places)).T
+    choice = Choice.among(alphas, residuals, drifts, weighted, noise)
     scores = noise.unsteadiness(alphas, drifts)
     is_past = (
         residuals[-1] < noise.goals(alphas)[-1] * (1 - noise.doubt)

@@ -14,9 +14,10 @@ from psimpi.dense.task import Outcome, Watcher
 from psimpi.errors import StalledError
 from psimpi.inverse.answers import amplified, column_norms, with_error
 from psimpi.inverse.choice import LARGEST_GAIN, Choice, Noise
+from psimpi.inverse.comparison import Candidate, best_answer
 from psimpi.inverse.filtering import ChebyshevFilter, series_degree
+from psimpi.inverse.inner_products import InnerProduct, inner_products
 from psimpi.inverse.problem import Problem
-from psimpi.inverse.pure_noise import reviewed
 from psimpi.inverse.regularisers import (
     Bidiagonalisation,
     Regularised,
@@ -25,23 +26,23 @@ from psimpi.inverse.regularisers import (
     WholeSvd,
 )
 from psimpi.operators.operator import Operator
-from psimpi.operators.spectrum import spectrum_of
 from psimpi.planning import vectors
 from psimpi.planning.route import Answer, Cost, Stability
 from psimpi.planning.routes.iterative import fill_of, step_seconds, vector_cost
 from psimpi.planning.routes.whole_function import DENSE_UP_TO
 
-_SERIES, _SOLVES = 4, 200  # the work of the two routes for a Hermitian matrix, in their units
+_SERIES, _SOLVES = 4, 200  # the work of the two routes for a self-adjoint matrix, in their units
 _MOST_DEGREE = 3e4
 _HARMLESS = 1e-3  # an error of our arithmetic, beside that which the noise causes
 _NEAR_CHOICE = 40  # parameters on each side of the chosen one, in a report
 
 
-def routes_for(operator: Operator, problem: Problem) -> list[type[Regulariser]]:
+def routes_for(inner: InnerProduct, problem: Problem) -> list[type[Regulariser]]:
     """Return the routes in the order of trying. Collective."""
+    operator = inner.operator
     if operator.n <= DENSE_UP_TO:
         return [WholeSvd]
-    if not (operator.can_multiply and spectrum_of(operator).is_real):
+    if not inner.is_self_adjoint:
         return [Bidiagonalisation]
     # Routes differ by a percent or so, hence the forecasts are for one rank, however many run.
     seconds: dict[type[Regulariser], float] = {}
@@ -58,7 +59,8 @@ def routes_for(operator: Operator, problem: Problem) -> list[type[Regulariser]]:
 
 def forecast(operator: Operator, problem: Problem, columns: int) -> tuple[str, Cost]:
     """Return the name of the first route, and its memory. Collective."""
-    route = routes_for(operator, problem)[0]
+    assert problem.noise is not None
+    route = routes_for(inner_products(operator, problem.noise)[0], problem)[0]
     factors = 2 * fill_of(operator).entries if route is ResolventSpace else 0
     request = replace(
         problem.request(*[(problem.forward,)] * max(len(problem.shares), 1)), columns=columns
@@ -79,14 +81,14 @@ def solve_with_noise(
     sizes, measured = (column_norms(operator, x[np.newaxis])[0] for x in (data, inputs[0]))
     meter, found = Meter("regularising", watch, len(sizes)), {}
     with ExitStack() as stack:
-        routes = [kind(operator, problem.forward, stack) for kind in routes_for(operator, problem)]
-        solve = partial(_first_that_serves, routes, meter=meter)
+        candidates = []
+        for inner in inner_products(operator, problem.noise):
+            routes = [kind(inner, problem.forward, stack) for kind in routes_for(inner, problem)]
+            candidates.append(Candidate(inner, partial(_first_that_serves, routes, meter=meter)))
         for j, size in enumerate(sizes):
             noise = Noise(problem.noise * measured[j] / max(size, TINY), operator.n, accuracy)
             if operator.grid.max(size > 0 and noise.norm < 1):
-                found[j] = reviewed(
-                    solve, operator.layout, np.ascontiguousarray(data[:, j] / size), noise
-                )
+                found[j] = best_answer(candidates, np.ascontiguousarray(data[:, j] / size), noise)
             meter.next_column()
     gains = np.zeros(len(sizes))
     for j, size in enumerate(sizes):
@@ -96,12 +98,14 @@ def solve_with_noise(
         0, 0.0, max((one.error for one in found.values()), default=0), "double", (), ()
     )
     block = max(span.stop - span.start for span in operator.layout.spans)
-    answer = Answer(data[np.newaxis], outcome, routes[0].name, (operator.ranks, 1), block)
+    name = routes_for(candidates[0].inner, problem)[0].name  # unless some column has an answer
+    answer = Answer(data[np.newaxis], outcome, name, (operator.ranks, 1), block)
     answer = replace(answer, solver=meter.solver or operator.library, steps=meter.most_stages)
     answer = replace(answer, matvecs=meter.most_steps, stability=Stability(noise=problem.noise))
     # The report describes the column that was regularised most.
     if found:
         j = max(found, key=lambda j: found[j].choice.alpha)
+        answer = replace(answer, route=found[j].route)
         answer = _described(answer, found[j].choice, sizes[j] / max(measured[j], TINY))
     answer = amplified(operator, answer, inputs[0], gains[np.newaxis])
     if problem.times is not None:
@@ -119,7 +123,7 @@ def _first_that_serves(
     """A route that stalls is dropped, for the later columns too."""
     while True:
         try:
-            return routes[0].solve(data, noise, meter)
+            return replace(routes[0].solve(data, noise, meter), route=routes[0].name)
         except StalledError:
             if len(routes) == 1:
                 raise

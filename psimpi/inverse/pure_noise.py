@@ -32,7 +32,7 @@ def reviewed(solve: Solve, layout: RowLayout, data: Array, noise: Noise) -> Regu
 
     def pure_noise(share: float) -> Choice:
         probe = layout.random(3).astype(data.dtype)
-        return solve(probe / layout.norms(probe)[0], replace(noise, norm=share)).choice
+        return solve(probe / layout.norms(probe)[0], replace(noise, norm=share, lift=1.0)).choice
 
     if not choice.fits:
         return found
@@ -44,7 +44,8 @@ def reviewed(solve: Solve, layout: RowLayout, data: Array, noise: Noise) -> Regu
     if _is_steep(choice):
         half = pure_noise(1 / OVER_PURE_NOISE)
         if half.fits and half.alpha >= choice.alpha:
-            again = solve(data, replace(noise, pure=pure_noise(LEAST_GOAL / OVER_PURE_NOISE)))
+            pure = pure_noise(LEAST_GOAL / OVER_PURE_NOISE)  # whose residuals include any lift
+            again = solve(data, replace(noise, pure=pure, lift=1.0))
             return again if again.choice.fits else found
     return found
 

@@ -1,14 +1,15 @@
 """The routes to a regularised answer. In each, one basis serves every value of the parameter."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.linalg import cholesky, solve_triangular
 
-from psimpi.action.columns import Meter
+from psimpi.action.columns import TINY, Meter
 from psimpi.action.functions import Function
 from psimpi.action.ratios import Ratio
 from psimpi.action.request import INNER_ENOUGH, Request
@@ -18,6 +19,7 @@ from psimpi.dense.task import Task
 from psimpi.distributed.basis import Basis
 from psimpi.errors import StalledError
 from psimpi.inverse.choice import LARGEST_GAIN, Choice, Noise, has_settled, solve_small
+from psimpi.inverse.inner_products import InnerProduct
 from psimpi.operators.adjoint import adjoint_of
 from psimpi.operators.operator import Operator
 from psimpi.operators.spectrum import spectrum_of
@@ -36,21 +38,23 @@ class Regularised:
     choice: Choice
     error: float
     true_noise: float | None = None  # where the data show more than was stated
+    route: str = ""
 
 
 class Regulariser(ABC):
-    """One route, for the forward map `forward`(M⁻¹A). All methods are collective."""
+    """One route, for the map `forward`(M⁻¹A) and an inner product. All methods are collective."""
 
     name: str
     steps: str  # in words, for a dry run
     vectors: int  # about how many it holds
 
-    def __init__(self, operator: Operator, forward: Function, stack: ExitStack) -> None:
-        self._operator, self._forward, self._stack = operator, forward, stack
+    def __init__(self, inner: InnerProduct, forward: Function, stack: ExitStack) -> None:
+        self._inner, self._operator = inner, inner.operator
+        self._forward, self._stack = forward, stack
 
     @abstractmethod
     def solve(self, data: Array, noise: Noise, meter: Meter) -> Regularised:
-        """Return the answer for this rank's rows of data whose norm is 1."""
+        """Return the answer for this rank's rows of data whose plain norm is 1."""
 
 
 class WholeSvd(Regulariser):
@@ -60,7 +64,7 @@ class WholeSvd(Regulariser):
 
     def solve(self, data: Array, noise: Noise, meter: Meter) -> Regularised:
         """Form the map once, for all columns."""
-        operator, layout = self._operator, self._operator.layout
+        operator, layout = self._inner.given, self._operator.layout
         eye = np.eye(operator.n)[layout.mine]
         request = _request(self._forward, noise.accuracy)
         answer = operator.remember(
@@ -68,7 +72,8 @@ class WholeSvd(Regulariser):
         )
         meter.solver = answer.solver
         matrix, whole = layout.whole(answer.value[0]), layout.whole(data)
-        x, choice = operator.grid.decide(lambda: solve_small(matrix, whole, noise))
+        weights = layout.whole(self._inner.weigh(eye))
+        x, choice = operator.grid.decide(lambda: _solve_whole(matrix, whole, weights, noise))
         error = min(answer.outcome.error_estimate, noise.accuracy)
         return Regularised(x[layout.mine], choice, _magnified(error, choice, x))
 
@@ -81,53 +86,51 @@ class Bidiagonalisation(Regulariser):
 
     def solve(self, data: Array, noise: Noise, meter: Meter) -> Regularised:
         """Iterate until the data are fitted and the answer has settled."""
-        operator, layout, errors = self._operator, self._operator.layout, [0.0]
-
-        def times(matrix: Operator, f: Function, v: Array) -> Array:
-            answer = vectors.compute(matrix, _request(f, noise.accuracy).on([v]))
-            meter.count(answer.matvecs, 10 * answer.matvecs)
-            meter.solver = answer.solver
-            errors.append(min(answer.outcome.error_estimate, 1))
-            return np.ascontiguousarray(answer.value[0, :, 0])
-
+        operator, inner = self._operator, self._inner
+        times = _Products(noise.accuracy, meter)
         start = self._back(times, data)
-        if not (size := layout.norms(start)[0]):
-            return Regularised(start, solve_small(np.zeros((1, 1)), np.ones(1), noise)[1], 0.0)
-        left, right = (
-            Basis(layout, data, _MOST_ITERATIONS),
-            Basis(layout, start / size, _MOST_ITERATIONS),
-        )
+        if not inner.norm(start):
+            nothing = _solve_whole(np.zeros((1, 1)), np.ones(1), np.eye(1), noise)[1]
+            return Regularised(start, nothing, 0.0)
+        left, right = (_Space(inner, v, _MOST_ITERATIONS) for v in (data, start))
+
+        def projected() -> tuple[Array, Choice, Array]:
+            frames = left.frame(), right.frame()
+            small = partial(_solve_projected, left.hessenberg, left.size, noise, frames)
+            return *operator.grid.decide(small), frames[1]
+
         due, earlier, residual = 4, None, 1.0
         while True:
             left.extend(times(operator, self._forward, right.newest))
             is_last = left.is_invariant or left.steps == _MOST_ITERATIONS
             if is_last or left.steps >= due:
-                y, choice = operator.grid.decide(partial(_solve_projected, left.hessenberg, noise))
+                y, choice, frame = projected()
                 is_done = choice.fits or _is_out_of_reach(choice, residual, noise, left.steps)
-                if is_last or (is_done and has_settled(y, earlier)):
+                if is_last or (is_done and has_settled((y, choice), earlier, frame)):
                     break
-                due, earlier, residual = due + due // 4 + 1, y, choice.residuals.min()
+                due, earlier, residual = due + due // 4 + 1, (y, choice), choice.residuals.min()
             right.extend(self._back(times, left.newest))
-            if right.is_invariant:
-                y, choice = operator.grid.decide(partial(_solve_projected, left.hessenberg, noise))
+            if right.is_invariant or times.is_exhausted:
+                y, choice, frame = projected()
                 break
-        return Regularised(
-            right.combine(y), choice, _magnified(float(np.median(errors)), choice, y)
-        )
+        error = _magnified(times.error, choice, frame[:, : len(y)] @ y)
+        return Regularised(right.combine(y), choice, error)
 
-    def _back(self, times: Callable[[Operator, Function, Array], Array], v: Array) -> Array:
-        """Return the forward map's adjoint on v."""
-        operator, f = self._operator, self._forward
+    def _back(self, times: "_Products", v: Array) -> Array:
+        """Return the forward map's adjoint on v, in the inner product: W⁻¹·Fᴴ·W·v."""
+        operator, inner, f = self._operator, self._inner, self._forward
         if self._adjoint is None:
             is_own = spectrum_of(operator).is_real
             self._adjoint = operator if is_own else self._stack.enter_context(adjoint_of(operator))
         f = replace(f, top=f.top.conjugate()) if isinstance(f, Ratio) else f
-        v = operator.mass.solve(v) if operator.mass else v
-        return operator.multiply_mass(times(self._adjoint, f, v))
+        if inner.mass is operator.mass:  # W cancels the M in Fᴴ = M·f̄(M⁻¹Aᴴ)·M⁻¹
+            return times(self._adjoint, f, v)
+        v = operator.mass.solve(inner.weigh(v)) if operator.mass else inner.weigh(v)
+        return inner.unweigh(operator.multiply_mass(times(self._adjoint, f, v)))
 
 
 class ResolventSpace(Regulariser):
-    """For a Hermitian matrix that is cheap to factor: the space of shift and invert.
+    """For a self-adjoint matrix that is cheap to factor: the space of shift and invert.
 
     The forward map is close to a short polynomial in the resolvent, so it takes all but the last
     basis vectors into the space. Those that two looks agree on are searched for the answer.
@@ -142,9 +145,9 @@ class ResolventSpace(Regulariser):
             ("shift and invert", f.t, 1.0), lambda: ShiftInvert(operator, f.t, 1.0)
         )
         meter.solver = method.solver_name
-        basis, before, earlier = Basis(operator.layout, data, MOST_STEPS), np.zeros((0, 0)), None
+        basis, before, earlier = _Space(self._inner, data, MOST_STEPS), np.zeros((0, 0)), None
 
-        def look(square: Array) -> tuple[Array, Array, Choice, float] | None:
+        def look(square: Array, frame: Array) -> tuple[Array, Array, Choice, float] | None:
             matrix, m = method.projected(f, square), len(before)
             change = matrix[:, :m] - np.pad(before, ((0, len(matrix) - m), (0, 0)))
             errors = np.linalg.norm(change, axis=0) / max(np.abs(matrix).max(), 1e-300)
@@ -152,7 +155,9 @@ class ResolventSpace(Regulariser):
             known = len(matrix) if basis.is_invariant else known
             if not np.isfinite(matrix).all():
                 return None
-            y, choice = _solve_projected(matrix[:, : max(known, 1)], noise)
+            y, choice = _solve_projected(
+                matrix[:, : max(known, 1)], basis.size, noise, (frame, frame)
+            )
             error = (
                 0.0 if basis.is_invariant else float(errors[: len(y)] @ np.abs(y)[:m]) if m else 1
             )
@@ -162,15 +167,77 @@ class ResolventSpace(Regulariser):
             stride = max(_STRIDE, basis.steps // 4) if basis.steps else _FIRST_STEPS
             square = method.advance(basis, stride, noise.accuracy)
             meter.count(basis.steps - len(before), 2 * _STRIDE)
-            if (found := operator.grid.decide(partial(look, square))) is None:
+            frame = basis.frame()
+            if (found := operator.grid.decide(partial(look, square, frame))) is None:
                 raise StalledError("the Krylov space has a Ritz value far to the right")
             before, y, choice, error = found
             is_last = basis.is_invariant or basis.steps == MOST_STEPS
             if is_last and not y.any():
                 raise StalledError("the forward map is no short polynomial in the resolvent")
-            if is_last or (choice.fits and y.any() and has_settled(y, earlier)):
-                return Regularised(basis.combine(y), choice, _magnified(error, choice, y))
-            earlier = y
+            if is_last or (choice.fits and y.any() and has_settled((y, choice), earlier, frame)):
+                error = _magnified(error, choice, frame[:, : len(y)] @ y)
+                return Regularised(basis.combine(y), choice, error)
+            earlier = y, choice
+
+
+class _Products:
+    """Products of the forward map and its adjoint, with errors relative to the map's norm.
+
+    Late vectors of LSQR lie near the null space. No route gives their images to a small relative
+    error, and none need be tried for that.
+    """
+
+    def __init__(self, accuracy: float, meter: Meter) -> None:
+        self._accuracy, self._meter = accuracy, meter
+        self._norm = self._gain = TINY  # the largest ratio of an image to its vector, and the last
+        self._error = 0.0
+
+    @property
+    def error(self) -> float:
+        """The largest so far."""
+        return min(self._error / self._norm, 1)
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether the last image is below the accuracy, so that more steps would find nothing."""
+        return self._gain < self._accuracy * self._norm
+
+    def __call__(self, operator: Operator, f: Function, v: Array) -> Array:
+        layout = operator.layout
+        for enough in (math.inf, INNER_ENOUGH):
+            request = replace(_request(f, self._accuracy), enough=enough)
+            answer = vectors.compute(operator, request.on([v]))
+            self._meter.count(answer.matvecs, 10 * answer.matvecs)
+            image = np.ascontiguousarray(answer.value[0, :, 0])
+            self._gain = operator.grid.max(layout.norms(image)[0] / layout.norms(v)[0])
+            error = operator.grid.max(answer.outcome.error_estimate * self._gain)
+            if error <= INNER_ENOUGH * max(self._norm, self._gain):
+                break
+        self._norm, self._error = max(self._norm, self._gain), max(self._error, error)
+        self._meter.solver = answer.solver
+        return image
+
+
+class _Space(Basis):
+    """A Krylov basis that is orthonormal in an inner product. `size` is its start's norm there."""
+
+    def __init__(self, inner: InnerProduct, start: Array, most_steps: int) -> None:
+        self.size, self._grid = inner.norm(start), inner.operator.grid
+        weigh = inner.weigh if inner.mass else None
+        super().__init__(inner.operator.layout, start / self.size, most_steps, weigh)
+
+    def frame(self) -> Array:
+        """Return an L for which ‖L·y‖₂ is the plain norm of the combination y. Collective."""
+        if self._weigh is None:
+            return np.eye(self.steps + 1)
+        return self._grid.decide(partial(_square_root, self.gram()))
+
+
+def _square_root(gram: Array) -> Array:
+    """Return L with LᴴL = `gram`. Scaling keeps long vectors from drowning short ones."""
+    sizes = np.maximum(np.sqrt(gram.diagonal().real), TINY)
+    values, vectors = np.linalg.eigh(gram / sizes / sizes[:, np.newaxis])
+    return np.asarray(np.sqrt(values.clip(0))[:, np.newaxis] * vectors.conj().T * sizes)
 
 
 def _is_out_of_reach(choice: Choice, earlier: float, noise: Noise, steps: int) -> bool:
@@ -185,8 +252,21 @@ def _request(f: Function, tol: float) -> Request:
     return Request(Task("phi", f.ell), tol, ((f,),), enough=INNER_ENOUGH)
 
 
-def _solve_projected(matrix: Array, noise: Noise) -> tuple[Array, Choice]:
-    return solve_small(matrix, np.eye(len(matrix), 1)[:, 0], noise)
+def _solve_whole(matrix: Array, data: Array, weights: Array, noise: Noise) -> tuple[Array, Choice]:
+    """With `weights` = RᴴR, the entries of R·x are orthonormal coordinates."""
+    factor = cholesky(weights)
+    frame = solve_triangular(factor, np.eye(len(data)))
+    y, choice = solve_small(factor @ matrix @ frame, factor @ data, noise, (frame, frame))
+    return frame @ y, choice
+
+
+def _solve_projected(
+    matrix: Array, size: float, noise: Noise, frames: tuple[Array, Array]
+) -> tuple[Array, Choice]:
+    """The data are `size` times the first basis vector."""
+    rows, columns = matrix.shape
+    data = size * np.eye(rows, 1)[:, 0]
+    return solve_small(matrix, data, noise, (frames[0][:, :rows], frames[1][:, :columns]))
 
 
 def _magnified(error: float, choice: Choice, x: Array) -> float:
