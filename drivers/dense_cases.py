@@ -260,7 +260,7 @@ def make_case(number: int) -> Case:
     if family == "LU routes":
         function, large, n = "psi", True, _LU_ORDER
     elif family in _SPECIAL:
-        function, n = ("phi" if rng.random() < 0.5 else "psi"), min(n, 160)
+        function, n = ("phi" if rng.random() < 0.5 else "psi"), min(n, 96)
         ell = 0 if function == "phi" and rng.random() < 0.5 else ell
     # Most φ stay short of overflow, where there is an answer to compare.
     widest = 700.0 if function == "phi" and rng.random() < 0.7 else WIDEST

@@ -12,7 +12,7 @@ from psimpi.dense.failures import ExpOverflowError, GrowthError, NotConvergedErr
 from psimpi.dense.footprint import matrices_held, matrices_with_digits
 from psimpi.dense.journal import Journal, State
 from psimpi.dense.passes import chain_pass, precise_pass
-from psimpi.dense.precision import EXTENDED_UNIT, NO_DIGIT
+from psimpi.dense.precision import EXTENDED_UNIT, NO_DIGIT, WARN_ABOVE
 from psimpi.dense.prepared import PreparedMatrix, prepare, takes_shortcuts
 from psimpi.dense.relative import column_peaks, model_error, relative, worst_column
 from psimpi.dense.task import Task
@@ -83,7 +83,8 @@ def auto(
     for bits in precision.long_precisions(prepared.norm):
         # Undoing the balancing may magnify an error by its spread.
         digits = digit_count(n, bits + math.frexp(prepared.spread)[1])
-        wanted = passes.best.strict > precision.worth_long_pass(A, task, journal.state, digits)
+        worth = precision.worth_long_pass(A, task, journal.state, digits)
+        wanted = passes.best.strict > worth or (passes.best.error > WARN_ABOVE and worth < math.inf)
         if not (wanted and has_room(matrices_with_digits(task, digits))):
             break
         passes.begin()
@@ -147,7 +148,8 @@ class _Passes:
         bounds = gap < NO_DIGIT and precision.gap_bounds_error(
             prepared.norm, unit, journal.state.traces, earlier.state.traces
         )
-        refined = partial(precision.refined_error, unit, earlier.unit, gap_bounds=bounds)
+        grading = prepared.grading if bounds else None
+        refined = partial(precision.refined_error, unit, earlier.unit, grading=grading)
         error = value.grid.max(UNIT_ROUNDOFF + noise + refined(gap, in_double))
         columns = refined(column_peaks(change), in_double, norm)
         strict = UNIT_ROUNDOFF + worst_column(columns, value) if self._is_by_columns else error

@@ -10,7 +10,7 @@ from psimpi.dense.auto import auto
 from psimpi.dense.failures import ExpOverflowError, NotConvergedError, finite_norm
 from psimpi.dense.journal import Journal
 from psimpi.dense.paper import paper
-from psimpi.dense.precision import FIRST_DIGITS
+from psimpi.dense.precision import FIRST_DIGITS, WARN_ABOVE
 from psimpi.dense.prepared import takes_shortcuts
 from psimpi.dense.task import Outcome, Task
 from psimpi.distributed.grid import own_grid
@@ -18,7 +18,6 @@ from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import NumericalError
 from psimpi.operators.structure import measure
 
-WARN_ABOVE = 1e-8  # a relative error that takes half of a double's digits
 _LARGEST_ESTIMATE = 1e300  # reports are JSON, which has no infinity
 
 # Returns the task's function of a matrix that is not empty, and its estimated relative error.

@@ -17,11 +17,12 @@ _LONG_BITS = (160, 320, 640)  # of the passes after it
 _MOST_BITS = 1060  # a unit roundoff must itself be a double
 NO_DIGIT = 0.1  # a relative error that leaves no digit certain
 FIRST_DIGITS = 1e-3
+WARN_ABOVE = 1e-8  # a relative error that takes half of a double's digits
 
 # Speed. Work is in flops on all ranks together, so that the result does not depend on the ranks.
 _LAST_DIGITS = 5e-15  # a larger error is removed where that takes only a moment,
 _CHEAP_ORDER = 128  # which double-double does up to this order,
-_MOMENT = 2e9  # and any other pass up to this work
+_MOMENT = 2e8  # and a later pass up to this work, since the estimates before it are cautious
 _MOST_WORK = 1e13  # of a pass beyond double-double: some minutes of a core
 _ENOUGH_FOR_RATIOS = 1e-11  # their divisions make the pass three times as costly again
 _SERIES_PRODUCTS = 30  # of a seed and an inversion
@@ -35,18 +36,20 @@ def refined_error(
     in_double: float,
     norm: float = 1.0,
     *,
-    gap_bounds: bool,
+    grading: float | None,
 ) -> Any:
     """Return the error of a pass with this unit roundoff, for a result of this norm.
 
-    Errors are proportional to the unit, so there are two forecasts. One is from the model's
-    relative error `in_double`. The other is from the `gap` to the pass before, which is that pass's
-    error; only half of the added bits count, as it may have been lucky. The model can be far too
-    large for a badly scaled matrix, and then the gap itself serves, if it `gap_bounds` the error.
+    The `gap` to the pass before is that pass's error. Errors are proportional to the unit, but only
+    half of the added bits are counted, as that pass may have been lucky. Products gain those bits
+    relative to the largest entries, so on the smallest they gain `grading` times less, or nothing.
+
+    The model's relative error `in_double` gives a second forecast. It is often far too large, but
+    it is all there is if `grading` is None, which says that the passes may share an error.
     """
-    by_model = in_double * (unit / UNIT_ROUNDOFF) * norm
-    forecast = np.maximum(by_model, gap * math.sqrt(unit / earlier_unit))
-    return np.minimum(gap, forecast) if gap_bounds else forecast
+    gain = math.sqrt(unit / earlier_unit)
+    by_model = np.maximum(in_double * (unit / UNIT_ROUNDOFF) * norm, gap * gain)
+    return by_model if grading is None else np.minimum(by_model, gap * min(gain * grading, 1))
 
 
 def gap_bounds_error(

@@ -62,6 +62,11 @@ class PreparedMatrix:
         return spread_of(self.frame)
 
     @property
+    def grading(self) -> float:
+        """How far below the largest entries of a product those may be that matter to the result."""
+        return self.spread * (self.norm if self.frame.has_huge_rates else 1.0)
+
+    @property
     def tolerance(self) -> float:
         """The absolute error that a truncated series or a shortcut may make."""
         return tolerance_for(self.frame, self.unit)

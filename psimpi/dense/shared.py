@@ -107,7 +107,8 @@ class SharedChain:
             value, in_double, noise, outcome = self._finish(A, prepared, phis, ell, journal)
             gap = relative((value - earlier.pop(ell)).norm(), value)
             bounds = gap_bounds_error(prepared.norm, prepared.unit, None, None)
-            error = refined_error(prepared.unit, UNIT_ROUNDOFF, gap, in_double, gap_bounds=bounds)
+            grading = prepared.grading if bounds else None
+            error = refined_error(prepared.unit, UNIT_ROUNDOFF, gap, in_double, grading=grading)
             error = value.grid.max(UNIT_ROUNDOFF + noise + error)
             if gap <= MOST_GAP and error <= worth_extending(A.high.shape[0]):
                 self._keep(ell, value, replace(outcome, error_estimate=error, precision="extended"))

@@ -6,9 +6,8 @@ from functools import partial
 
 from psimpi.array_types import UNIT_ROUNDOFF
 from psimpi.backends import small
-from psimpi.dense.evaluate import WARN_ABOVE
 from psimpi.dense.footprint import matrices_held
-from psimpi.dense.precision import worth_extending
+from psimpi.dense.precision import WARN_ABOVE, worth_extending
 from psimpi.dense.shared import SharedChain
 from psimpi.dense.small import small_functions
 from psimpi.dense.task import Outcome, Progress, Task, Watcher
