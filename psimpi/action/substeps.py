@@ -11,7 +11,7 @@ from psimpi.action.ellipse import Ellipse
 from psimpi.action.functions import Function, overflow
 from psimpi.action.request import Outputs, times_of
 from psimpi.action.series import series_of, sum_with_sources
-from psimpi.action.terms import MOST_OVERSHOOT, Region, proper, sum_terms
+from psimpi.action.terms import MOST_DEGREE, MOST_OVERSHOOT, Region, proper, sum_terms
 from psimpi.array_types import Array
 from psimpi.errors import StalledError
 from psimpi.operators.bounds import Box
@@ -42,6 +42,9 @@ class Stepping:
         ellipse = Ellipse.around(box)
         overshoot = abs(t) * (ellipse.width - box.width / 2)
         count = finer * max(overshoot / MOST_OVERSHOOT, box.growth(t) / _MOST_GROWTH, 1)
+        # One series must fit in memory. Its degree goes by the step, or for diffusion by its root.
+        degree = ellipse.exp_degree(t)
+        count = max(count, min(degree / MOST_DEGREE, 1e9) ** (1 if ellipse.delta < 0 else 2))
         return cls(t, math.ceil(count) if count < 1e18 else 10**18, ellipse)
 
     def varied(self) -> "Stepping":

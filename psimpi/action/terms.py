@@ -21,7 +21,7 @@ MOST_OVERSHOOT = 3.0  # of exp(tz) on the ellipse, beyond its size on the spectr
 _MOST_TRANSIENT = 8.0  # of the vectors, where a pole keeps the ellipse inside the numerical range
 _MOST_SOURCES = 4  # Taylor coefficients of F_k grow too quickly beyond this order
 # Speed.
-_MOST_DEGREE = 4e5
+MOST_DEGREE = 4e5
 _LOG_ACCURACY = 28.0  # twelve digits
 _ELLIPSES_IN_SEVERAL_DIMENSIONS = 1.5  # a sum of ellipses is blunter than the one inside its box
 
@@ -54,7 +54,7 @@ def region_for(box: Box, outputs: Outputs) -> Region | None:
     functions = {_with_same_poles(f) for row in outputs for f in row if not f.is_entire}
     box = proper(box, t, with_zero=takes_sources(outputs))
     has_exp = any(f.is_entire for row in outputs for f in row)
-    if not t * box.radius < _MOST_DEGREE**2 or (
+    if not t * box.radius < MOST_DEGREE**2 or (
         has_exp and max(map(box.growth, times)) > LARGEST_EXPONENT - 50
     ):
         return None
@@ -69,9 +69,9 @@ def region_for(box: Box, outputs: Outputs) -> Region | None:
     regions = (
         _clear_of_poles(Region.for_exp(ellipse, t), functions)
         for ellipse in ellipses
-        if ellipse.exp_degree(t) < _MOST_DEGREE
+        if ellipse.exp_degree(t) < MOST_DEGREE
     )
-    usable = [region for region in regions if region and region.length < _MOST_DEGREE]
+    usable = [region for region in regions if region and region.length < MOST_DEGREE]
     return min(usable, key=lambda region: region.degree, default=None)
 
 
@@ -85,7 +85,7 @@ def _clear_of_poles(region: Region, functions: set[Function]) -> Region | None:
     if not functions:
         return region
     reach = abs(ellipse.centre.imag) + ellipse.height
-    if reach * max(abs(f.t) for f in functions) > _MOST_DEGREE:
+    if reach * max(abs(f.t) for f in functions) > MOST_DEGREE:
         return None
     pole = min(
         f.pole_level(ellipse, region.degree)
