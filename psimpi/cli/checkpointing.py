@@ -58,8 +58,9 @@ class _Saver(Checkpointer):
         if not self._grid.max(due or signals.caught()):
             signals.claim()
             return
-        snapshot = progress.snapshot
-        assert snapshot is not None  # every step of a whole function can be saved
+        if (snapshot := progress.snapshot) is None:
+            self._stop_if_signalled("in a pass that is not saved, so the last checkpoint stays")
+            return
         state = State(snapshot.step, snapshot.matrices, snapshot.notes)
         self._checkpoints.save(self._fingerprint, state)
         self._saved_at = time.monotonic()

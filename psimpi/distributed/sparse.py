@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from psimpi.array_types import Array, Sparse
+from psimpi.backends import passes
 from psimpi.backends.mpi import unlimited
 from psimpi.distributed.layout import local_count, owned
 from psimpi.distributed.matrix import DistMatrix
@@ -36,6 +37,8 @@ def replicated_sparse(matrix: DistMatrix) -> Sparse | None:
 
 def abs_sums(a: DistMatrix | Sparse, axis: int) -> Array:
     """Return the sums of |entries| along `axis`, for a dense or a sparse matrix. Collective."""
+    if isinstance(a, np.ndarray):
+        return passes.abs_sums(a, axis)
     return a.abs_sums(axis) if isinstance(a, DistMatrix) else np.asarray(abs(a).sum(axis=axis))
 
 

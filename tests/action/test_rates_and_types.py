@@ -15,6 +15,7 @@ import psimpi
 from action_cases import make_case
 from campaign_action import judge
 from layouts import grids
+from petsc_models import mat_of
 from psimpi.backends import kernels
 from references import long_functions
 
@@ -167,3 +168,13 @@ def test_factors_that_have_lost_the_shift_are_not_believed():
     a = sparse.csr_array(sparse.block_diag([fast, *[np.array([[-1.0, 1], [1, -1]])] * 200]))
     exact = np.r_[np.array([3, 7, 7]) * 3 / 17, np.ones(400)]
     assert error(psimpi.phi_multiply(a, np.ones(403), 0), exact) < 1e-13
+
+
+@pytest.mark.mpi
+@pytest.mark.petsc
+def test_ranks_share_out_the_subsystems(only_route):
+    only_route("whole function")
+    a = sparse.csr_array(sparse.kron(np.array([[-1.0, 3], [1, -3]]), sparse.eye_array(200)))
+    b = np.arange(400.0)
+    with mat_of(a) as A:
+        assert error(psimpi.phi_multiply(A, b, 0), b - math.expm1(-4) / 4 * (a @ b)) < 1e-14

@@ -8,6 +8,7 @@ import pytest
 import psimpi
 from campaign_dense import judge
 from dense_cases import make_case
+from launching import run_program
 from layouts import grids, whole
 from references import long_functions, relative_error
 
@@ -134,3 +135,16 @@ def test_the_papers_method_does_not_believe_a_decay_that_rounding_made(rate):
     a = rate * np.array([[-1 - 2.0**-52, 1], [1, -1 - 2.0**-52]])
     with pytest.warns(psimpi.AccuracyWarning, match="relative error"):
         psimpi.phi(a, 0, "paper")
+
+
+@pytest.mark.slow
+def test_the_program_takes_long_passes_while_it_saves_checkpoints(tmp_path):
+    a = hidden_leak(2.0**40)
+    np.save(tmp_path / "a.npy", a)
+    (tmp_path / "config.yaml").write_text(
+        "{matrix: {file: a.npy}, function: phi, ell: 0, output: {directory: out}, "
+        "checkpoint: {directory: saved, every: 0}}"
+    )
+    finished = run_program(2, "config.yaml", cwd=tmp_path)
+    assert finished.returncode == 0, finished.stderr
+    assert relative_error(np.load(tmp_path / "out/result.npy"), long_functions(a, 2).phi(0)) < 1e-14
