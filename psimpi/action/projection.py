@@ -22,6 +22,7 @@ from psimpi.errors import StalledError
 # Growth beyond this is not looked for: it starts from a part of b far below b's own rounding.
 _LARGEST_GROWTH = 1e24
 _EIGENVECTOR_ROUNDINGS = 30.0  # times their condition: the error of a sum over eigenvectors
+_STIFF_START = 1e-4  # a smaller H·e₁ would cost the result four digits, and is worth a Schur form
 _SPLIT_RANGE = 8.0  # the split may move up by this factor, to fall in a wide gap
 
 
@@ -117,8 +118,9 @@ class SmallProblem:
 
         Its slow part is then below the rounding of e₁, but not of H·e₁.
         """
-        is_bounded = all(f.asymptote()[1][0] for f in self.functions)
-        return bool(is_bounded and np.abs(square[:, 0]).sum() * self.stiff_from < self.shift)
+        # Dividing by the slow eigenvalues must cost less than it gains.
+        is_small = np.abs(square[:, 0]).sum() < min(_STIFF_START, self.shift / self.stiff_from)
+        return bool(is_small and all(f.asymptote()[1][0] for f in self.functions))
 
     def _at(self, f: Function, s: Array) -> Array:
         """The remainder at the eigenvalues s of H. Rounding puts a stiff one on any side of 0."""
