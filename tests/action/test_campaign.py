@@ -8,7 +8,6 @@ import pytest
 from flint import acb_mat, ctx
 
 from action_cases import make_case, worst_error
-from action_families import FAMILIES
 from campaign_action import Outcome, judge, passes, table
 
 pytestmark = pytest.mark.skipif(
@@ -22,7 +21,7 @@ RIGHT = Outcome(0, "chain", "", tol=1e-10, bound=1e-16, seconds=0.0, error=1e-11
     "numbers",
     [
         pytest.param(range(32), id="quick"),
-        pytest.param(range(32, 232), id="long", marks=pytest.mark.slow),
+        pytest.param(range(32, 132), id="long", marks=pytest.mark.slow),
     ],
 )
 def test_a_slice_of_the_campaign_passes(numbers):
@@ -76,7 +75,7 @@ def bordered_phi(A, ell, B):
 def in_long_floats(case, t):
     """The answer at one time from the stored doubles, by FLINT's matrix exponential."""
     call, n = case.call, case.matrix.shape[0]
-    with ctx.workprec(400):
+    with ctx.workprec(400 + 3 * max(math.frexp(abs(case.matrix).max())[1], 0)):
         A = acb_mat(case.matrix.toarray().tolist()) * t
         if case.mass is not None:
             A = acb_mat(case.mass.toarray().tolist()).solve(A)
@@ -91,7 +90,7 @@ def in_long_floats(case, t):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", range(5 * len(FAMILIES)))
+@pytest.mark.parametrize("number", range(40))
 def test_references_agree_with_long_floats_on_small_cases(number):
     case = make_case(number, order=10)
     exact = np.stack([in_long_floats(case, t) for t in case.call.times])

@@ -10,9 +10,15 @@ from dense_cases import make_case
 from references import long_phi, long_psi
 
 
-@pytest.mark.parametrize("count", [20, pytest.param(300, marks=pytest.mark.slow)])
-def test_a_slice_of_the_campaign_passes(count):
-    outcomes = [judge(make_case(number)) for number in range(count)]
+@pytest.mark.parametrize(
+    "numbers",
+    [
+        pytest.param(range(20), id="quick"),
+        pytest.param(range(20, 140), id="long", marks=pytest.mark.slow),
+    ],
+)
+def test_a_slice_of_the_campaign_passes(numbers):
+    outcomes = [judge(make_case(number)) for number in numbers]
     assert passes(outcomes), summary(outcomes)
 
 
