@@ -84,7 +84,7 @@ bench-problems: .venv/.installed-dev ## Measure the error and the time of proble
 campaign: .venv/.installed-dev ## Check the dense functions on 2000 random matrices with known answers
 	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers/campaign_dense.py $(ARGS)
 
-campaign-action: .venv/.installed-dev ## Check the action on 1000 random problems with known answers
+campaign-action: .venv/.installed-dev ## Check the action on 2000 random problems with known answers
 	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers/campaign_action.py $(ARGS)
 
 scale-model: .venv/.installed-dev ## Count the traffic on 4, 16 and 64 ranks, and project it

@@ -22,10 +22,8 @@ def examples(page):
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path):
     ranks = 2 if page.name in ("function.md", "cluster.md") else None
-    # An old Matplotlib uses deprecated calls of its own dependencies.
-    lenient = (
-        "import warnings; warnings.filterwarnings('ignore', '', DeprecationWarning, 'matplotlib')"
-    )
+    # An old Matplotlib misuses a new pyparsing, which is none of the examples' doing.
+    lenient = "import warnings; warnings.filterwarnings('ignore', module='matplotlib|pyparsing')"
     script = "\n".join([lenient, *examples(page)])
     finished = run_python(
         ranks, "-W", "error", "-c", script, cwd=tmp_path, env={"MPLBACKEND": "Agg"}

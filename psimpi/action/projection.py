@@ -110,7 +110,8 @@ class SmallProblem:
             shares = np.minimum(lengths(square[:, 0][np.newaxis]) / np.abs(s), 1)
         dropped = np.nan_to_num([np.abs(self._at(f, s) * shares).max() for f in self.functions])
         # They may also round a slow eigenvalue of H alike, and that moves A's by σ times as much.
-        rounding = UNIT_ROUNDOFF * ((np.sqrt(m) + self.shift) * lengths(weights) + dropped)
+        slow_move = self.shift * max(np.abs(square).max(), 1)
+        rounding = UNIT_ROUNDOFF * ((np.sqrt(m) + slow_move) * lengths(weights) + dropped)
         return np.asarray(lengths(change) + rounding)
 
     def _starts_stiff(self, square: Array) -> bool:

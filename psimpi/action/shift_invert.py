@@ -127,7 +127,7 @@ class ShiftInvert:
             go_on(basis.steps)
             solve_errors += self._advance(basis, tol, meter, far=bool(failure))
             # Rounding in H moves a slow eigenvalue of tA by σ times as much.
-            if self._shift * UNIT_ROUNDOFF * layout.largest(np.abs(basis.hessenberg)) > 1:
+            if self._shift * UNIT_ROUNDOFF * layout.largest(np.abs(basis.hessenberg)) > _FEW_DIGITS:
                 raise StalledError("the matrix is too badly scaled for its slow modes to show")
             try:
                 weights, unseen = on_root(layout.comm, partial(self._look, small, basis))

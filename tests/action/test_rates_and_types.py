@@ -67,6 +67,14 @@ def test_a_generator_with_huge_rates_does_not_overflow(number):
     assert not outcome.warned
 
 
+@pytest.mark.slow
+def test_two_looks_that_agree_by_chance_are_not_believed():
+    """In this bank of filters, rounding flips the projected result between two values."""
+    outcome = judge(make_case(2200805))
+    assert outcome.family == "companion"
+    assert outcome.error < 1e-10, outcome.line()
+
+
 def test_independent_subsystems_are_put_back_in_their_places(only_route):
     only_route("whole function")
     block, order = np.array([[-1.0, 3], [1, -3]]), np.random.default_rng(0).permutation(400)
