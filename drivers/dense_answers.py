@@ -54,9 +54,12 @@ def _by_eigenvectors(function: str, a: Array, ell: int) -> Array | None:
     entries = (right * diagonal * left).entries()
     if not all(entry.is_finite() for entry in entries):
         return None
-    widest = max(entry.rad() for entry in entries)
-    if not widest * 2**CERTAIN_BITS <= max(entry.abs_lower() for entry in entries):
-        return None
+    # With huge rates, ψ is judged column by column, down to the size 1.
+    columns = [entries[j :: len(a)] for j in range(len(a))] if function == "psi" else []
+    for part, least in [(entries, arb(0)), *((column, arb(1)) for column in columns)]:
+        widest = max(entry.rad() for entry in part)
+        if not widest * 2**CERTAIN_BITS <= max(least, *(entry.abs_lower() for entry in part)):
+            return None
     return _rounded(entries, a).reshape(a.shape)
 
 

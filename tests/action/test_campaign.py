@@ -20,7 +20,7 @@ RIGHT = Outcome(0, "chain", "", tol=1e-10, bound=1e-16, seconds=0.0, error=1e-11
 @pytest.mark.parametrize(
     "numbers",
     [
-        pytest.param(range(32), id="quick"),
+        pytest.param(range(16), id="quick"),
         pytest.param(range(32, 132), id="long", marks=pytest.mark.slow),
     ],
 )

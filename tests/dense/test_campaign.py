@@ -34,6 +34,14 @@ def test_references_agree_with_doubling(function, doubling, turn):
     assert error_of(hadamard_similar(answer), doubling(H @ a @ H / 4, 2)) < 2e-16
 
 
+def test_the_reference_resolves_slow_columns_beside_a_huge_rate():
+    """The columns of a rate matrix add up to 0, so those of ψ_ℓ add up to ℓ!."""
+    a = np.array([[-3, 1e190, 1, 0], [2, -1e190, 0, 0.5], [1, 0, -2, 4], [0, 0, 1, -4.5]])
+    slow = small_answer("psi", a, 3)[:, [0, 2, 3]]
+    assert abs(slow).max() < 100
+    assert abs(slow.sum(axis=0) - 6).max() < 1e-14
+
+
 @pytest.mark.parametrize("ell", range(1, 9))
 def test_poles_are_found_to_rounding(ell):
     for k in range(1, 6):
