@@ -84,6 +84,7 @@ def pole_sums(
     used = np.flatnonzero(contour.inside & ((poles.imag > 0) | (not is_real)))
     sums = np.zeros((len(columns), layout.count), operator.dtype)
     errors = np.zeros((len(columns), 2))
+    scatter = 1 + layout.random(0)
     for turn, k in enumerate(used):
         pole = complex(poles[k])
         for j, vectors in enumerate(columns):
@@ -92,8 +93,9 @@ def pole_sums(
                 x, error = refined_solve(operator, pole, b, 0.0)
             except SingularError:
                 raise _at_pole(pole) from None
-            # The pole itself is rounded, which changes x by as much times the resolvent.
-            moved = abs(pole) * operator.solver(pole).solve(operator.multiply_mass(x))
+            # The pole is rounded, and so is each entry of pole·x in a residual. The resolvent
+            # multiplies both, and the second far more if A is not normal.
+            moved = abs(pole) * operator.solver(pole).solve(operator.multiply_mass(x * scatter))
             if not layout.largest(UNIT_ROUNDOFF * layout.norms(moved) - layout.norms(x)) <= 0:
                 raise _at_pole(pole)
             error_here = 2 * error * layout.norms(x) + 2 * UNIT_ROUNDOFF * layout.norms(moved)

@@ -27,6 +27,7 @@ _SCALARS = (
     "norm",
     "weight",
     "amplification",
+    "numerator",
     "earlier_error",
     "traces",
     "earlier_traces",
@@ -51,6 +52,7 @@ class State:
     tiles: float | None = None  # the share of φ_0's tiles that are not zero
     weight: float | None = None  # the c of the ratios' last divisor Q + c·P_0
     amplification: float | None = None  # the largest ‖Q‖ of the ratios so far
+    numerator: float | None = None  # the largest ‖P_ℓ‖ so far, scaled to the last level
     earlier_error: float | None = None  # of the result in double, if that may stand by itself
     traces: list[float] | None = None  # of exp at each level, where its ones are kept apart
     earlier_traces: list[float] | None = None  # those of the pass before

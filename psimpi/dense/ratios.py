@@ -102,12 +102,13 @@ def psi_from_ratios(
     # The last level is left undivided. P_ℓ is tiny on the growing modes, so its errors there must
     # meet a factor H on both sides: ψ = H·P_ℓ⁻¹·H, where H² is the last Q.
     H, P = ratios.parts[0], ratios.next_numerator(ell)
-    # Near a pole the terms of P_ℓ cancel, and its rounding goes by their size.
+    # Near a pole the terms of P_ℓ cancel, here or at an earlier level. Rounding goes by their size.
     terms = [two_norm([H.dense(), part.dense()]) for part in ratios.parts[1:]]
     size = (
         two_norm([P.dense()])
         + sum(x / math.factorial(k) for k, x in enumerate(terms[::-1])) / 2**ell
     )
+    size = max(size, journal.state.numerator or 0.0)
     ratios.parts.clear()
     try:
         Y = divider(P + NEAR_UNDERFLOW * I, prepared.unit)(H)
@@ -119,7 +120,7 @@ def psi_from_ratios(
     del P
     psi = (H @ Y).dense()
     journal.levels.append(Level(scaling, "quotient of the ratios", psi_norm=psi.norm()))
-    error = _error(psi, H.dense(), Y.dense(), size, prepared, journal)
+    error = _error(psi, H.dense(), Y.dense(), size, ell, prepared, journal)
     return Approximation(psi, error * psi.norm())
 
 
@@ -134,6 +135,9 @@ def _finish_level(
         flush(Q, _NEGLIGIBLE * Q.norm() / prepared.spread)
     state.weight = ratios.weight
     state.amplification = max(state.amplification or 1.0, two_norm([Q.dense()]))
+    ell = len(ratios.parts) - 1
+    numerator = math.ldexp(two_norm([ratios.parts[ell].dense()]), ell * (level - scaling))
+    state.numerator = max(state.numerator or 0.0, numerator)
     if level > journal.levels[-1].level:
         journal.levels.append(Level(level, "doubling of ratios"))
     journal.mark("ratios", f"ratios, level {level}", named_phis(ratios.parts))
@@ -144,6 +148,7 @@ def _error(
     H: DistMatrix,
     Y: DistMatrix,
     size: float,
+    ell: int,
     prepared: PreparedMatrix,
     journal: Journal,
 ) -> float:
@@ -151,6 +156,7 @@ def _error(
 
     An error in P_ℓ is multiplied by Y on both sides. On the modes that have not decayed, which
     I − H picks out, the rounding of the early levels has also grown to that of a change in A.
+    On those that have, which H² picks out, ψ follows that change with the slope (ℓ − 1)!.
     Each division multiplies errors by up to ‖Q‖ on both sides.
     """
     norm, alive = two_norm([psi]), I - H
@@ -161,4 +167,5 @@ def _error(
     everywhere, on_alive = two_norm([Y]), two_norm([Y, alive])
     rounding = UNIT_ROUNDOFF * (math.sqrt(len(levels)) + everywhere / norm * everywhere * size)
     drift = change * (two_norm([psi, alive]) / norm + on_alive / norm * on_alive * size) / 2
+    drift += change * math.factorial(ell - 1) * two_norm([H, H]) / norm / 2
     return float(_SAFETY * np.square(journal.state.amplification or 1.0) * (rounding + drift))

@@ -75,6 +75,13 @@ def test_two_looks_that_agree_by_chance_are_not_believed():
     assert outcome.error < 1e-10, outcome.line()
 
 
+def test_the_estimate_counts_a_large_resolvent_at_a_pole(only_route):
+    only_route("poles taken out")
+    outcome = judge(make_case(2301921))
+    assert outcome.family == "companion"
+    assert outcome.error < min(outcome.estimate, 1e-12), outcome.line()
+
+
 def test_independent_subsystems_are_put_back_in_their_places(only_route):
     only_route("whole function")
     block, order = np.array([[-1.0, 3], [1, -3]]), np.random.default_rng(0).permutation(400)

@@ -22,6 +22,12 @@ def test_a_slice_of_the_campaign_passes(numbers):
     assert passes(outcomes), summary(outcomes)
 
 
+@pytest.mark.parametrize("number", [2301184, 2301426], ids=["a decayed mode", "a pole at 4πi"])
+def test_the_estimate_beside_fast_growth_counts_the_other_modes(number):
+    outcome = judge(make_case(number))
+    assert outcome.error < min(2 * outcome.estimate, 1e-13), outcome.line()
+
+
 @pytest.mark.parametrize("turn", [1, 1 + 0.5j])
 @pytest.mark.parametrize(("function", "doubling"), [("phi", long_phi), ("psi", long_psi)])
 def test_references_agree_with_doubling(function, doubling, turn):
