@@ -7,11 +7,10 @@ from numbers import Integral, Real
 from typing import Any, get_args
 
 import numpy as np
-from scipy import sparse
 
 from psimpi.array_types import Array
 from psimpi.dense.task import Method, Precision, Task
-from psimpi.distributed.arrays import as_numbers, row_order
+from psimpi.distributed.arrays import as_numbers, as_vectors, row_order
 from psimpi.errors import InputError
 
 _COUNTS = {"ell": (0, 32), "degree": (1, 20)}
@@ -82,14 +81,7 @@ def checked_vectors(named: Mapping[str, Any], n: int, labels: Sequence[Any] = ()
     """Return finite arrays of one shape, with n rows each, in the order of the matrix's labels."""
     arrays = []
     for name, given in named.items():
-        x = as_numbers(given.toarray() if sparse.issparse(given) else given, name)
-        if x.ndim not in (1, 2) or len(x) != n:
-            raise InputError(
-                f"{name} has the shape {x.shape}, but the matrix needs ({n},) or ({n}, k)"
-            )
-        if not np.isfinite(x).all():
-            row = np.argwhere(~np.isfinite(x))[0, 0] + 1
-            raise InputError(f"{name} is not finite in row {row} (counting from 1), but must be")
+        x = as_vectors(given, n, name, "the matrix")
         arrays.append(x[row_order(given, labels, name)])
     if len({x.shape for x in arrays}) > 1:
         shapes = " and ".join(str(x.shape) for x in arrays)

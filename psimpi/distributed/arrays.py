@@ -36,6 +36,19 @@ def as_numbers(a: Any, name: str) -> Array:
         return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 
 
+def as_vectors(a: Any, n: int, name: str, needed_by: str) -> Array:
+    """Return a finite vector of length n, or a block of such columns."""
+    x = as_numbers(a.toarray() if sparse.issparse(a) else a, name)
+    if x.ndim not in (1, 2) or len(x) != n:
+        raise InputError(
+            f"{name} has the shape {x.shape}, but {needed_by} needs ({n},) or ({n}, k)"
+        )
+    if not np.isfinite(x).all():
+        row = np.argwhere(~np.isfinite(x))[0, 0] + 1
+        raise InputError(f"{name} is not finite in row {row} (counting from 1), but must be")
+    return x
+
+
 def as_matrix(a: Any, name: str = "the matrix", *, copy: bool = False) -> Any:
     """Return a two-dimensional array, or a sparse matrix as CSR without repeated entries.
 

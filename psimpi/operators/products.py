@@ -5,12 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from psimpi.array_types import Array
 from psimpi.backends import petsc
 from psimpi.backends.mpi import together
-from psimpi.distributed.arrays import as_numbers
+from psimpi.distributed.arrays import as_vectors
 from psimpi.distributed.rows import RowLayout
 from psimpi.errors import InputError
 
@@ -36,12 +35,4 @@ def whole_product(
 def _checked(given: Any, n: int) -> Array:
     if petsc.is_vec(given):
         raise InputError(f"an Operator multiplies arrays, not a PETSc Vec; pass all {n} entries")
-    x = as_numbers(given.toarray() if sparse.issparse(given) else given, "the vector")
-    if x.ndim not in (1, 2) or len(x) != n:
-        raise InputError(
-            f"the vector has the shape {x.shape}, but the Operator needs ({n},) or ({n}, k)"
-        )
-    if not np.isfinite(x).all():
-        row = np.argwhere(~np.isfinite(x))[0, 0] + 1
-        raise InputError(f"the vector is not finite in row {row} (counting from 1), but must be")
-    return x
+    return as_vectors(given, n, "the vector", "the Operator")
