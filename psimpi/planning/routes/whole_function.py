@@ -17,7 +17,7 @@ from psimpi.distributed.layout import default_block
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.operators.operator import Operator
 from psimpi.operators.spectrum import spectrum_of
-from psimpi.operators.subsystems import subsystems
+from psimpi.operators.subsystems import own_subsystems, subsystems
 from psimpi.planning import matrices
 from psimpi.planning.route import Answer, Cost, VectorRoute
 from psimpi.planning.routes.dense_run import cost_of
@@ -58,7 +58,10 @@ class WholeFunctionRoute(VectorRoute):
         count = len(wanted.outputs) * len(wanted.outputs[0])
         cost = cost_of(operator, _PRODUCTS + (wanted.task.ell + 1) * doublings, held, steps)
         count *= _DOUBLE_DOUBLE if norm > _ILL_CONDITIONED else 1
-        return replace(cost, seconds=count * (cost.seconds + _SECONDS_A_CALL))
+        groups = subsystems(operator, DENSE_UP_TO) or [np.arange(operator.n)]
+        share = sum((len(unknowns) / operator.n) ** 3 for unknowns in groups)
+        calls = math.ceil(len(groups) / operator.ranks)
+        return replace(cost, seconds=count * (share * cost.seconds + calls * _SECONDS_A_CALL))
 
     def run(
         self,
@@ -70,7 +73,7 @@ class WholeFunctionRoute(VectorRoute):
         """Compute the outputs one by one, for each independent subsystem if they are small."""
         inputs = [operator.layout.whole(x) for x in wanted.inputs]
         if (parts := subsystems(operator, DENSE_UP_TO)) is not None:
-            found = _by_subsystems(operator, parts, wanted, inputs)
+            found = _by_subsystems(operator, own_subsystems(operator, parts), wanted, inputs)
         else:
             matrices.require_memory(operator, wanted.task)
             # Double-double arithmetic costs ten times as much, and `tol` may not need it.
