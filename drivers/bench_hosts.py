@@ -92,7 +92,11 @@ def overlap(hosts: Hosts, rounds: int) -> None:
         np.save(folder / "a.npy", workloads.build("dense", OVERLAP_N))
         for name, function in OVERLAP_RUNS.items():
             overrides = [f"matrix.file={folder / 'a.npy'}", *function]
-            reports: dict[float | None, list[Any]] = {None: [], mbit: []}
+            hosts.limit(None)
+            trial = run(hosts, TWO_HOSTS, overrides, folder / "out")
+            bandwidth = trial["bytes"] / (SHARE * trial["seconds"]["compute"])
+            setting = mbit * bandwidth / machine.bandwidth
+            reports: dict[float | None, list[Any]] = {None: [], setting: []}
             for link in [*reports] * rounds:  # in turns, so that both meet the same disturbances
                 hosts.limit(link)
                 reports[link].append(run(hosts, TWO_HOSTS, overrides, folder / "out"))
@@ -101,7 +105,7 @@ def overlap(hosts: Hosts, rounds: int) -> None:
                 for runs in reports.values()
             )
             report = reports[None][0]
-            share = report["bytes"] / machine.bandwidth / free
+            share = report["bytes"] / bandwidth / free
             figures = share, free, limited, free / limited, free_total / total
             cells = [name, report["route"], f"{report['bytes'] / 1e6:.0f}"]
             print(f"| {' | '.join([*cells, *(f'{x:.2f}' for x in figures)])} |", flush=True)
