@@ -93,8 +93,8 @@ def overlap(hosts: Hosts, rounds: int) -> None:
         for name, function in OVERLAP_RUNS.items():
             overrides = [f"matrix.file={folder / 'a.npy'}", *function]
             hosts.limit(None)
-            trial = run(hosts, TWO_HOSTS, overrides, folder / "out")
-            bandwidth = trial["bytes"] / (SHARE * trial["seconds"]["compute"])
+            trials = [run(hosts, TWO_HOSTS, overrides, folder / "out") for _ in range(rounds)]
+            bandwidth = median(r["bytes"] / r["seconds"]["compute"] for r in trials) / SHARE
             setting = mbit * bandwidth / machine.bandwidth
             reports: dict[float | None, list[Any]] = {None: [], setting: []}
             for link in [*reports] * rounds:  # in turns, so that both meet the same disturbances
