@@ -27,8 +27,8 @@ LENIENT := OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
 MATRICES ?= $(PSIMPI_SHARED_MATRICES)
 
 .PHONY: bench-action bench-problems bench-memory bench-profile scale-model paper paper-large
-.PHONY: bench-reading fuzz balance bench-hosts campaign campaign-action test-64 test-install test-large
-.PHONY: docs run bench accuracy kill-test test test-all test-wheels test-lowest test-slurm lint clean help
+.PHONY: bench-routes bench-reading fuzz balance bench-hosts campaign campaign-action test-64 test-install test-large
+.PHONY: test-releases docs run bench accuracy kill-test test test-all test-wheels test-lowest test-slurm lint clean help
 .NOTPARALLEL:
 
 run: .venv/.installed ## Install wheels into .venv, and run CONFIG on RANKS ranks
@@ -55,63 +55,69 @@ paper: .venv-petsc/.installed ## Make the paper's table and figures in results/p
 		"$(PETSC_MPIEXEC)" -n $(RANKS) .venv-petsc/bin/python drivers/reproduce.py $(ARGS)
 
 paper-large: .venv/.installed-dev ## Run and check the default method on A2 at n = 10000
-	.venv/bin/python drivers/paper_large.py --ranks $(RANKS)
+	.venv/bin/python drivers checks.paper_large --ranks $(RANKS)
 
 bench: .venv/.installed-dev ## Time ours against SciPy on all cores
-	.venv/bin/python drivers/bench.py $(if $(MATRICES),--matrices "$(MATRICES)") $(ARGS)
+	.venv/bin/python drivers bench.whole $(if $(MATRICES),--matrices "$(MATRICES)") $(ARGS)
 
 bench-profile: .venv/.installed-dev ## Show where the time goes
-	.venv/bin/python drivers/time_shares.py
+	.venv/bin/python drivers bench.time_shares
 
 accuracy: .venv/.installed-dev ## Print our errors and SciPy's against long floats
-	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers/accuracy.py $(if $(MATRICES),"$(MATRICES)")
+	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers checks.accuracy $(if $(MATRICES),"$(MATRICES)")
+
+bench-routes: .venv/.installed-dev ## Time every route on one core, and refit the table of costs
+	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers bench.routes
 
 bench-reading: .venv/.installed-dev ## Time each file format, at two sizes
-	.venv/bin/python drivers/bench_reading.py $(ARGS)
+	.venv/bin/python drivers bench.reading $(ARGS)
 
 fuzz: .venv/.installed-dev ## Read damaged files of every format, under limits on time and memory
-	.venv/bin/python drivers/fuzz_readers.py $(ARGS)
+	.venv/bin/python drivers checks.fuzz_readers $(ARGS)
 
 bench-memory: .venv/.installed-dev ## Measure the peak memory, beside the dry run's figure
-	.venv/bin/python drivers/memory_use.py
+	.venv/bin/python drivers bench.memory_use
 
 bench-action: .venv/.installed-dev .venv-petsc/.installed ## Time the action on vectors, up to a million unknowns
-	$(LENIENT) .venv/bin/python drivers/bench_action.py --mpiexec "$(PETSC_MPIEXEC)" $(ARGS)
+	$(LENIENT) .venv/bin/python drivers bench.action --mpiexec "$(PETSC_MPIEXEC)" $(ARGS)
 
 bench-problems: .venv/.installed-dev ## Measure the error and the time of problems with noisy data
-	.venv/bin/python drivers/bench_problems.py $(ARGS)
+	.venv/bin/python drivers bench.problems $(ARGS)
 
 campaign: .venv/.installed-dev ## Check the dense functions on 2000 random matrices with known answers
-	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers/campaign_dense.py $(ARGS)
+	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers checks.campaign_dense $(ARGS)
 
 campaign-action: .venv/.installed-dev ## Check the action on 2000 random problems with known answers
-	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers/campaign_action.py $(ARGS)
+	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers checks.campaign_action $(ARGS)
 
 scale-model: .venv/.installed-dev ## Count the traffic on 4, 16 and 64 ranks, and project it
-	.venv/bin/python drivers/scale_model.py $(ARGS)
+	.venv/bin/python drivers cluster.scale_model $(ARGS)
 
 bench-hosts: .venv/.installed-dev .venv-petsc/.installed ## As root: time runs on two test hosts, under both MPI libraries
-	.venv/bin/python drivers/bench_hosts.py $(ARGS)
-	.venv-petsc/bin/python drivers/bench_hosts.py $(ARGS)
+	.venv/bin/python drivers bench.two_hosts $(ARGS)
+	.venv-petsc/bin/python drivers bench.two_hosts $(ARGS)
 
 balance: .venv/.installed-dev ## Count each rank's flops on every route, on 16 ranks
-	.venv/bin/python drivers/balance.py $(ARGS)
+	.venv/bin/python drivers cluster.balance $(ARGS)
 
 test-64: .venv/.installed-dev .venv-petsc/.installed ## Run on 64 ranks, under both MPI libraries
-	.venv/bin/python drivers/many_ranks.py
+	.venv/bin/python drivers checks.many_ranks
 	OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMPI_MCA_btl=self,vader \
-		OMPI_MCA_oob_tcp_if_include=lo .venv-petsc/bin/python drivers/many_ranks.py
+		OMPI_MCA_oob_tcp_if_include=lo .venv-petsc/bin/python drivers checks.many_ranks
 
 test-install: .venv/.installed-dev ## Install as a wheel, an sdist and a git URL, and run each
 	bash scripts/test-install.sh "$(PYTHON)"
 
 test-large: .venv/.installed-dev .venv-petsc/.installed ## Check messages and files above 2 GiB
 	mkdir -p build
-	.venv/bin/mpiexec -n 2 .venv/bin/python drivers/large_messages.py build
-	$(LENIENT) "$(PETSC_MPIEXEC)" -n 2 .venv-petsc/bin/python drivers/large_messages.py
+	.venv/bin/mpiexec -n 2 .venv/bin/python drivers checks.large_messages build
+	$(LENIENT) "$(PETSC_MPIEXEC)" -n 2 .venv-petsc/bin/python drivers checks.large_messages
+
+test-releases: .venv/.installed-dev ## Run the releases' programs, and resume their checkpoints
+	.venv/bin/python drivers checks.releases
 
 kill-test: .venv/.installed-dev ## Kill runs at random moments, and resume them on other rank counts
-	.venv/bin/python drivers/kill_resume.py $(ARGS)
+	.venv/bin/python drivers checks.kill_resume $(ARGS)
 
 docs: .venv/.installed ## Write docs/api.md from the docstrings
 	.venv/bin/python drivers/api_page.py

@@ -9,9 +9,9 @@ from typing import Any, get_args
 import numpy as np
 
 from psimpi.array_types import Array
-from psimpi.dense.task import Method, Precision, Task
 from psimpi.distributed.arrays import as_numbers, as_vectors, row_order
 from psimpi.errors import InputError
+from psimpi.tasks import Method, Precision, Task
 
 _COUNTS = {"ell": (0, 32), "degree": (1, 20)}
 _CHOICES = {"method": get_args(Method), "precision": get_args(Precision)}

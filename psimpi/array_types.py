@@ -8,6 +8,8 @@ Array = NDArray[Any]
 Sparse = Any  # scipy.sparse.csr_array, which has no type stubs
 
 UNIT_ROUNDOFF = 2.0**-53  # of IEEE double precision
+TINY = 1e-300  # a norm below this has lost digits to underflow, and is no divisor
+LARGEST_EXPONENT = 700.0  # exp overflows a little further on
 
 
 class SparseMatrix(Protocol):

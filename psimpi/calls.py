@@ -12,20 +12,20 @@ from typing import Any
 
 import numpy as np
 
+from psimpi.action import routes as vectors
 from psimpi.action.request import Request
 from psimpi.arguments import checked_orders, checked_task, checked_vectors
 from psimpi.array_types import Array
 from psimpi.backends import petsc
 from psimpi.backends.mpi import together
-from psimpi.dense.task import Task, Watcher
+from psimpi.dense import routes as matrices
 from psimpi.errors import AccuracyWarning, InputError
 from psimpi.inverse import solving
 from psimpi.inverse.problem import WITH_PROFILE, Problem
 from psimpi.inverse.profile import Profile
 from psimpi.operators.operator import Operator, operator_for
-from psimpi.planning import matrices, orders, vectors
-from psimpi.planning.route import Answer
 from psimpi.report import Report, Seconds
+from psimpi.tasks import Answer, Task, Watcher
 
 
 def matrix_call(A: Any, ell: Any, fields: dict[str, Any], *, report: bool, progress: bool) -> Any:
@@ -35,13 +35,14 @@ def matrix_call(A: Any, ell: Any, fields: dict[str, Any], *, report: bool, progr
     task = checked_task(ell=max(ells, default=0), **fields)
     with operator_for(A) as operator:
         is_local = not operator.storage.is_distributed
-        # A shared chain lives on while its orders are inverted one by one.
-        chain = task.ell + 1 if task.function == "psi" and len(ells) > 1 else 0
+        task = replace(task, may_gather=is_local)
+        # A shared squaring chain lives on while its orders are inverted one by one.
+        chain = task.ell + 1 if task.inverts and len(ells) > 1 else 0
         matrices.require_memory(operator, task, max(len(ells) - 1, 0) + chain)
         operator.dense()
         began = time.perf_counter()
         with _bar(operator, progress) as watch:
-            answer = orders.compute(operator, task, ells, watch, is_local=is_local)
+            answer = matrices.compute_list(operator, task, ells, watch)
         values = [value.local if is_local else value for value in answer.value]
         clock = (started, began) if report else None
         return _finish(values if many else values[0], operator, task, answer, clock)

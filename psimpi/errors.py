@@ -45,6 +45,11 @@ class Stopped(PsimpiError):  # noqa: N818 (nothing has gone wrong)
     exit_code = 75  # EX_TEMPFAIL in sysexits.h
 
 
+def overflow() -> OverflowsError:
+    """Return the error for a result that is too large for a double."""
+    return OverflowsError("the result overflows; scale A or the vectors down")
+
+
 def missing_mpi(error: Exception) -> str:
     """Return what to tell a user whose `from mpi4py import MPI` raised `error`."""
     cause = str(error).partition("\n")[0]
@@ -58,5 +63,5 @@ class AccuracyWarning(RuntimeWarning):
     """A result is less certain than it should be, or was not reached in the way asked for.
 
     The estimated error is above 1e-8 for a matrix, or above `tol` for vectors; or an assumption is
-    in doubt; or noisy data cannot be fitted; or a solver had to be replaced.
+    unconfirmed; or noisy data cannot be fitted; or a solver had to be replaced.
     """

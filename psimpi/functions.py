@@ -3,8 +3,8 @@
 from typing import Any
 
 from psimpi.calls import matrix_call
-from psimpi.dense.task import Method, Precision
 from psimpi.signatures import Matrix, MatrixFunction, Orders, overloaded_as
+from psimpi.tasks import Method, Precision
 
 
 @overloaded_as(MatrixFunction)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
-from psimpi.dense.task import Watcher
+from psimpi.tasks import Watcher
 
 # No time to go: steps differ a thousandfold in cost, so any forecast would mislead.
 _BAR_FORMAT = "{percentage:3.0f}%|{bar:24}| {n_fmt}/{total_fmt} [{elapsed}] {desc}"

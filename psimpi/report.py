@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from psimpi.backends.mpi import Comm
-from psimpi.dense.task import Level, Task
 from psimpi.operators.operator import Operator
-from psimpi.planning.route import Answer
 from psimpi.system.memory import peak_resident_bytes
+from psimpi.tasks import Answer, Level, Task
 
 FORMAT_VERSION = 1
 

@@ -19,10 +19,10 @@ from typing import (
 from numpy.typing import ArrayLike
 
 from psimpi.array_types import Array, LinearMap, PetscMat, PetscVec, SparseMatrix
-from psimpi.dense.task import Method, Precision
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.operators.operator import Operator
 from psimpi.report import Report
+from psimpi.tasks import Method, Precision
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from psimpi.array_types import Array
 
-# Large enough to hide a message's latency, small beside a rank's share of a matrix.
+# Large enough to hide a message's latency, small relative to a rank's share of a matrix.
 PIECE_BYTES = 8 << 20
 
 

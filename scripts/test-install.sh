@@ -24,7 +24,7 @@ for origin in "${built[@]/#/file://}" "git+file://localhost$work/source"; do
 import sys
 sys.path.insert(0, sys.argv[1])
 import numpy as np
-from references import a1_psi2, relative_error
+from models.references import a1_psi2, relative_error
 error = relative_error(np.load("results/result.npy"), a1_psi2(1024))
 print(f"{sys.argv[2]}: error {error:.1e}")
 sys.exit(error > 1e-14)

@@ -1,6 +1,7 @@
 """Options, markers and fixtures of the whole suite."""
 
 import os
+from contextlib import ExitStack
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from hypothesis import HealthCheck, settings
 
 import across_ranks
 import launching
-from hosts import obstacle
+from cluster.hosts import obstacle
 
 # Before MPI starts in this process, so that it too stays on this machine.
 os.environ.update(launching.SETTINGS)
@@ -123,6 +124,15 @@ def shared_matrices(pytestconfig):
 
 
 @pytest.fixture
-def without_small_route(monkeypatch):
-    """Send small arrays to the planner's routes, as the program and a DistMatrix do."""
-    monkeypatch.setattr("psimpi.planning.orders.SMALL_ORDER", 0)
+def steer():
+    """Give a function that steers the planner, as `steered` does, until the test ends."""
+    from psimpi.planning.planner import steered
+
+    with ExitStack() as stack:
+        yield lambda **names: stack.enter_context(steered(**names))
+
+
+@pytest.fixture
+def without_small_route(steer):
+    """Send small arrays to the routes that the program and a DistMatrix take."""
+    steer(never=["small"])

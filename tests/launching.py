@@ -9,6 +9,7 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -16,7 +17,7 @@ from pathlib import Path
 
 import psutil
 
-from children import CROWDED
+from cluster.children import CROWDED
 
 ROOT = Path(__file__).resolve().parent.parent
 TIME_LIMIT = 120.0
@@ -105,17 +106,21 @@ def started(
 ) -> Iterator[subprocess.Popen[str]]:
     """Start `python arguments` with its output piped; end what is left of it on leaving."""
     launcher = [] if ranks is None else [*mpiexec(), "-n", str(ranks)]
-    with subprocess.Popen(
-        [*launcher, sys.executable, *map(os.fspath, arguments)],
-        cwd=cwd,
-        env=environment(env),
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        encoding="utf-8",
-        errors="replace",
-        start_new_session=True,
-    ) as process:
+    # Lone Open MPI processes would share one session directory, and remove it under each other.
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as session,
+        subprocess.Popen(
+            [*launcher, sys.executable, *map(os.fspath, arguments)],
+            cwd=cwd,
+            env=environment({"OMPI_MCA_orte_tmpdir_base": session, **(env or {})}),
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            encoding="utf-8",
+            errors="replace",
+            start_new_session=True,
+        ) as process,
+    ):
         try:
             yield process
         finally:

@@ -14,7 +14,7 @@ from typing import TypeVar
 import psutil
 
 import launching
-from hosts import HEAD, SUBNET, Hosts, running_hosts
+from cluster.hosts import HEAD, SUBNET, Hosts, running_hosts
 
 T = TypeVar("T")
 

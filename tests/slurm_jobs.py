@@ -13,9 +13,9 @@ import psutil
 import pytest
 
 import launching
+from models.references import relative_error
 from psimpi.array_types import Array
 from psimpi.io.checkpoint_manifest import MANIFEST_NAME
-from references import relative_error
 from slurm_cluster import Cluster, until
 
 AWKWARD = """it's a "b" $HOME, 5%j; `id` *"""

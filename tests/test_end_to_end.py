@@ -7,9 +7,9 @@ import pytest
 import scipy.io
 import scipy.linalg
 
-from accuracy import LONG_FLOATS_UP_TO, measure, read
+from checks.accuracy import LONG_FLOATS_UP_TO, measure, read
 from launching import ROOT, run_program
-from references import a1_psi2, long_functions, relative_error, scipy_psi_error
+from models.references import a1_psi2, long_functions, relative_error, scipy_psi_error
 
 LEFT = ["bfw62b.petsc", "building.mat", "heat.mat", "iss.mat", "pde.mat"]
 RIGHT = ["bfw62a.petsc", "rdb200.petsc"]

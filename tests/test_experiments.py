@@ -8,10 +8,10 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 import psimpi
+from checks.paper_large import RANDOM_LIMIT, SLOW_LIMIT, random_error, slow_error
 from experiments import figure1, figure2, figure4, matrices, table1
 from launching import ROOT, run_python
-from paper_large import RANDOM_LIMIT, SLOW_LIMIT, random_error, slow_error
-from references import a2_dense, long_psi
+from models.references import a2_dense, long_psi
 
 
 @pytest.fixture(scope="module")

@@ -9,12 +9,12 @@ from matplotlib.image import imread
 
 import psimpi
 from launching import run_python
+from models.references import a1_dense, a2_dense
+from models.sparse_models import a2_sparse
 from psimpi.plot.__main__ import main
 from psimpi.plot.figures import convergence
 from psimpi.plot.history import read
 from psimpi.plot.problems import stability
-from references import a1_dense, a2_dense
-from sparse_models import a2_sparse
 
 RUNS = {
     "paper": lambda: psimpi.psi(a1_dense(6), 3, "paper", 13, report=True),

@@ -12,11 +12,11 @@ from pydantic import BaseModel
 
 import psimpi
 from launching import ROOT
+from models.references import a2_dense, long_psi, relative_error
 from psimpi.cli.config import Config
 from psimpi.plot.__main__ import main as plot_command
 from psimpi.plot.history import read
 from psimpi.run import main
-from references import a2_dense, long_psi, relative_error
 
 STORED = ROOT / "tests/stored"
 _DENSE = (

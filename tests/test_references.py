@@ -6,9 +6,9 @@ import mpmath
 import numpy as np
 import pytest
 
-import references
-from hard_matrices import HARD_MATRICES
-from references import a1_dense, long_functions, long_phi, long_psi, relative_error
+from models import references
+from models.hard_matrices import HARD_MATRICES
+from models.references import a1_dense, long_functions, long_phi, long_psi, relative_error
 
 ROUNDING = 2.3e-16
 

@@ -6,11 +6,10 @@ import math
 import numpy as np
 import pytest
 
-from psimpi.dense.task import Level, Outcome, Task
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.operators.operator import Operator
-from psimpi.planning.route import Answer
 from psimpi.report import Report, Seconds
+from psimpi.tasks import Answer, Level, Outcome, Task
 
 
 @pytest.mark.mpi

@@ -9,8 +9,8 @@ import numpy as np
 
 import psimpi
 from experiments.result import Result, csv_of
+from models.references import Array
 from psimpi.plot.figures import new_figure
-from references import Array
 
 ORDERS = (2, 3, 4, 16)
 POINTS = 80 * np.linspace(0, 1, 300) ** 1.5  # closest where the curves bend

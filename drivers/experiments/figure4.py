@@ -7,10 +7,10 @@ import numpy as np
 import psimpi
 from experiments.matrices import A2_ORDER, a2_spectrum
 from experiments.result import Result, csv_of
+from models.references import Array
 from psimpi.backends.petsc import destroying, start_slepc
 from psimpi.operators.assembly import operator_mat
 from psimpi.plot.figures import new_figure
-from references import Array
 
 AT_EACH_END = 3
 _BASIS = 60

@@ -6,9 +6,9 @@ from typing import Any
 import psimpi
 from experiments.matrices import A1_ORDER, a2
 from experiments.result import Result
+from models.references import a1_dense
 from psimpi.plot.figures import convergence
 from psimpi.plot.history import Run, history_csv
-from references import a1_dense
 
 
 def figure3(grid: psimpi.Grid, n: int = A1_ORDER) -> Result:

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg
 from scipy import sparse
 
+from models.references import Array, a1_dense
 from psimpi import InputError
-from references import Array, a1_dense
 
 A1_ORDER, A2_ORDER = 1024, 10000
 THETA = 4

@@ -14,8 +14,8 @@ from scipy import sparse
 import psimpi
 from experiments.matrices import A1_ORDER, THETA, a1_root
 from experiments.result import Result, csv_of
+from models.references import Array
 from psimpi.plot.figures import new_figure
-from references import Array
 
 DEGREES = (6, 7, 8, 9)
 PRINTED_ERRORS = (7.9e-8, 1.1e-9, 9.7e-11, 9.7e-11)

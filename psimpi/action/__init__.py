@@ -1,1 +1,1 @@
-"""f(A)·b for a large sparse A, by shift-and-invert Arnoldi."""
+"""The routes for f(A)·b, which never form a large dense matrix unless that is quickest."""

@@ -9,8 +9,8 @@ from math import factorial
 
 import numpy as np
 
-from psimpi.action.transforms import Pieces, gauss_rule, restricted, series_at
 from psimpi.array_types import Array
+from psimpi.scalar.transforms import Pieces, gauss_rule, restricted, series_at
 
 
 @dataclass(frozen=True)

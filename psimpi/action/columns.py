@@ -1,24 +1,20 @@
 """What all iterative routes share: scaling and splitting the vectors, and adding up the errors."""
 
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from psimpi.action.functions import overflow
+from psimpi.action.meter import Meter
 from psimpi.action.request import Request
-from psimpi.array_types import Array
-from psimpi.dense.task import Progress, Watcher
+from psimpi.array_types import TINY, Array
 from psimpi.distributed.rows import RowLayout
-from psimpi.errors import StalledError
+from psimpi.errors import StalledError, overflow
 from psimpi.operators.operator import Operator
 
-TINY = 1e-300  # a result that underflows is as right as a double can be
 _NEEDS_NO_SCALING = 64  # the largest binary exponent, either way
 _NO_DIGIT = 0.1  # a result with a larger relative error may overflow by that error alone
 _SAFETY = 3.0  # two runs may agree better than either is right
-_SECONDS_BETWEEN_NEWS = 0.1
 
 
 @dataclass(frozen=True)
@@ -64,9 +60,13 @@ class Part:
             self.values * column, self.truncation * abs(column), self.rounding * abs(column)
         )
 
-    def checked_by(self, other: "Part", layout: RowLayout) -> "Part":
-        """Return the part with its rounding measured by a second run that rounds differently."""
-        return replace(self, rounding=_SAFETY * layout.norms(self.values - other.values))
+    def checked_by(self, other: "Part", layout: RowLayout, shared: float) -> "Part":
+        """Return the part with its rounding measured by a second run that rounds differently.
+
+        That misses what both runs have in common, which is given as a relative error `shared`.
+        """
+        gaps = _SAFETY * layout.norms(self.values - other.values)
+        return replace(self, rounding=gaps + shared * self.norms(layout))
 
     def relative(self, errors: Array, layout: RowLayout) -> float:
         """Return the largest of some absolute errors, relative to the vectors. Collective."""
@@ -77,63 +77,35 @@ class Part:
         return layout.norms(self.values) if self.known_norms is None else self.known_norms
 
 
-class Meter:
-    """Counts the products or solves of a route, and tells a watcher now and then."""
-
-    def __init__(self, label: str, watch: Watcher | None, columns: int) -> None:
-        self._label, self._watch, self._columns_left = label, watch, columns
-        self._told_at = 0.0
-        self._done = self._steps = 0
-        self.most_steps = 0  # on one column
-        self._stages = self.most_stages = 0  # Krylov steps, or stretches of a series
-        self.later_steps = 0  # known to come after those of the current series
-        self.solver: str | None = None
-
-    @property
-    def columns_left(self) -> int:
-        """How many columns are not done, with the current one."""
-        return self._columns_left
-
-    def count(self, steps: int, to_come: int) -> None:
-        """Add steps on the current column. The watcher only displays, so ranks may differ."""
-        self._done, self._steps = self._done + steps, self._steps + steps
-        self._stages += 1
-        self.most_steps = max(self.most_steps, self._steps)
-        self.most_stages = max(self.most_stages, self._stages)
-        if self._watch is not None and time.monotonic() - self._told_at > _SECONDS_BETWEEN_NEWS:
-            self._told_at, to_come = time.monotonic(), to_come + self.later_steps
-            others = max(self._columns_left - 1, 0) * (self._steps + to_come)
-            self._watch(Progress(self._label, self._done, self._done + to_come + others))
-
-    def next_column(self) -> None:
-        """Note that a column is done."""
-        self._steps, self._stages, self._columns_left = 0, 0, self._columns_left - 1
+Vectors = Sequence[Array]  # one of each input, in the operator's type
+# Gives the outputs for each of some columns, to a tolerance. Most routes take one at a time.
+Evaluate = Callable[[Sequence[Vectors], float], Iterable[Part]]
 
 
-# One vector from each input, and a tolerance, give the outputs. Vectors have the operator's type.
-Evaluate = Callable[[Sequence[Array], float], Part]
-# It is told all the vectors that will come, for a route that does some work on them together.
-Prepare = Callable[[Sequence[Sequence[Array]]], Evaluate]
+def one_at_a_time(evaluate: Callable[[Vectors, float], Part]) -> Evaluate:
+    """Return the function that takes the columns in turn, as their outputs are asked for."""
+    return lambda columns, tol: (evaluate(vectors, tol) for vectors in columns)
 
 
 def by_columns(
-    operator: Operator, request: Request, prepare: Prepare, meter: Meter
+    operator: Operator, request: Request, evaluate: Evaluate, meter: Meter
 ) -> tuple[Array, float]:
     """Return the outputs as (outputs, rows, columns), and their largest error. Collective."""
     layout = operator.layout
     columns = [_Column(operator, request, j) for j in range(request.columns)]
-    evaluate = prepare([vectors for column in columns for _, vectors in column.pieces])
+    parts = iter(evaluate([x for column in columns for x in column.pieces], request.tol))
     dtype = np.result_type(operator.dtype, *request.inputs)
     values, error = np.zeros((request.columns, len(request.outputs), layout.count), dtype), 0.0
     for j, column in enumerate(columns):
         if not column.pieces:
             continue
-        part = column.total(evaluate, request.tol)
+        part = column.total(parts)
         if len(request.inputs) * len(column.pieces) > 1:
             # The tolerance is relative to the sum, so terms that cancel are computed again.
             excess = part.relative(part.truncation, layout) / request.tol
             if excess > 0.5 and layout.largest(part.truncation - part.rounding, -np.inf) > 0:
-                part = column.total(evaluate, request.tol / min(8 * excess, 1e16))
+                tighter = request.tol / min(8 * excess, 1e16)
+                part = column.total(iter(evaluate(column.pieces, tighter)))
         norms = part.norms(layout)
         norms = norms.max(axis=0, keepdims=True) if request.is_trajectory else norms
         if not layout.largest(np.ldexp(norms[:, 1], column.exponent)) < np.inf:
@@ -163,14 +135,15 @@ class _Column:
         if operator.dtype.kind != "c" and any(x.dtype.kind == "c" for x in vectors):
             parts = [(1, [x.real for x in vectors]), (1j, [x.imag for x in vectors])]
             pieces = [(c, xs) for c, xs in parts if layout.largest(np.abs(xs))]
+        self._factors = [c for c, _ in pieces]
         self.pieces = [
-            (c, [_shifted(np.ascontiguousarray(x, operator.dtype), -self.exponent) for x in xs])
-            for c, xs in pieces
+            [_shifted(np.ascontiguousarray(x, operator.dtype), -self.exponent) for x in xs]
+            for _, xs in pieces
         ]
 
-    def total(self, evaluate: Evaluate, tol: float) -> Part:
-        parts = [(c, evaluate(vectors, tol)) for c, vectors in self.pieces]
-        first, *others = (part if c == 1 else part.times(c) for c, part in parts)
+    def total(self, parts: Iterator[Part]) -> Part:
+        """Take the outputs for this column's pieces, and add them up."""
+        first, *others = (next(parts) if c == 1 else next(parts).times(c) for c in self._factors)
         return sum(others, first)
 
 

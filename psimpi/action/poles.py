@@ -1,29 +1,16 @@
-"""ψ on an oscillating spectrum: a solve for each pole near it, and a short series for the rest.
+"""The terms residue·(A − pole)⁻¹·b of an expansion, by one sparse factorisation for each pole."""
 
-By Cauchy's formula on an ellipse round the spectrum, f(A) is the series of f on that ellipse plus
-Σ residue·(A − pole)⁻¹ over the poles inside it.
-"""
-
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from psimpi.action.columns import Meter, Part
-from psimpi.action.ellipse import Ellipse
-from psimpi.action.functions import Function
+from psimpi.action.columns import Part, Vectors
+from psimpi.action.meter import Meter
 from psimpi.action.resolvent import refined_solve
-from psimpi.action.terms import Region, proper
-from psimpi.array_types import UNIT_ROUNDOFF, Array
+from psimpi.array_types import UNIT_ROUNDOFF
 from psimpi.errors import PoleError, SingularError
-from psimpi.operators.bounds import Box
+from psimpi.expansion.series import Expansion
 from psimpi.operators.operator import Operator
-
-MOST_POLES = 20_000
-# The capacity of the contour over the spectrum's. A solve costs many products, so it is near 1.
-_LEAST_MARGIN = 1.06
-_TRIALS = 8  # contours between one pole and the next
 
 
 class AtPoleError(PoleError):
@@ -37,51 +24,16 @@ def _at_pole(pole: complex) -> AtPoleError:
     )
 
 
-@dataclass(frozen=True)
-class Contour:
-    """A region whose edge passes between the poles, and which of the poles lie inside."""
-
-    region: Region
-    reach: float
-    inside: Array
-
-    @classmethod
-    def around(cls, box: Box, f: Function, margin: float = _LEAST_MARGIN) -> "Contour | None":
-        """Return a contour round the box, or None if too many poles would be in it."""
-        return cls.outside(Ellipse.around(proper(box, f.t, with_zero=False)), f, margin)
-
-    @classmethod
-    def outside(cls, core: Ellipse, f: Function, margin: float) -> "Contour | None":
-        """Like `around`, for an ellipse whose capacity is to grow by the factor `margin`."""
-        reach = abs(core.centre.imag) + core.scaled(1.2 * margin).height + 20 / abs(f.t)
-        if not reach * abs(f.t) < math.pi * MOST_POLES:
-            return None
-        levels = np.log(core.levels(f.poles(reach)[0]))
-        beyond = np.sort(levels[levels > math.log(margin)])
-        span = min(2 * (beyond[min(4, len(beyond) - 1)] - math.log(margin)), 0.15)
-        trials = math.log(margin) + span * np.arange(_TRIALS) / _TRIALS
-        gaps = np.abs(levels - trials[:, np.newaxis]).min(axis=1)
-        level, gap = trials[np.argmax(gaps)], gaps.max()
-        return cls(
-            Region(core.scaled(math.exp(level)), 32 / level, 30 / gap), reach, levels < level
-        )
-
-
 def pole_sums(
-    operator: Operator,
-    functions: Sequence[Function],
-    contour: Contour,
-    columns: Sequence[Sequence[Array]],
-    meter: Meter,
+    operator: Operator, expansions: Sequence[Expansion], columns: Sequence[Vectors], meter: Meter
 ) -> list[Part]:
-    """Return the poles' terms for each column, which has a vector for each function. Collective.
+    """Return the terms for each column, which has a vector for each expansion. Collective.
 
-    The functions have the same poles. Each is factored once, for all columns.
+    The expansions have the same poles. Each is factored once, for all columns.
     """
     layout, is_real = operator.layout, operator.dtype.kind != "c"
-    poles = functions[0].poles(contour.reach)[0]
-    residues = np.array([f.poles(contour.reach)[1] for f in functions])
-    used = np.flatnonzero(contour.inside & ((poles.imag > 0) | (not is_real)))
+    poles, residues = expansions[0].poles, np.array([e.residues[0] for e in expansions])
+    used = np.flatnonzero((poles.imag >= 0) | (not is_real))
     sums = np.zeros((len(columns), layout.count), operator.dtype)
     errors = np.zeros((len(columns), 2))
     scatter = 1 + layout.random(0)
@@ -100,7 +52,7 @@ def pole_sums(
                 raise _at_pole(pole)
             error_here = 2 * error * layout.norms(x) + 2 * UNIT_ROUNDOFF * layout.norms(moved)
             errors[j] = np.hypot(errors[j], error_here)
-            sums[j] += 2 * x.real if is_real else x
+            sums[j] += (1 + bool(pole.imag)) * x.real if is_real else x
         meter.solver = operator.solver(pole).name
         meter.count(1, len(used) - 1 - turn)
     rounding = 3 * errors[:, np.newaxis]  # the poles' errors add up at random

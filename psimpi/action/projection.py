@@ -1,7 +1,7 @@
 """The small problem of shift and invert: each remainder g on the projected matrix σ(I − H⁻¹).
 
 That matrix is never formed. Its norm is the stiffest rate, and rounding at that size would wipe
-out the slow ones. Instead H is split by its eigenvalues: the stiff part takes g's asymptote, a
+out the slow ones. Instead H is split by its eigenvalues: the stiff part takes g's limit, a
 rational function of H itself, and only the slow part is inverted.
 """
 
@@ -9,15 +9,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial.polynomial import polysub, polyval
+from numpy.polynomial.polynomial import polymul, polypow, polysub, polyval
 from scipy.linalg import schur, solve_triangular
 from scipy.linalg.lapack import ztrsyl
 
-from psimpi.action.enclosure import DECAYED
-from psimpi.action.functions import Function
 from psimpi.action.triangle import remainders
 from psimpi.array_types import UNIT_ROUNDOFF, Array
 from psimpi.errors import StalledError
+from psimpi.scalar.function import Function, Limit
+from psimpi.spectrum.enclosure import DECAYED
 
 # Growth beyond this is not looked for: it starts from a part of b far below b's own rounding.
 _LARGEST_GROWTH = 1e24
@@ -28,12 +28,30 @@ _SPLIT_RANGE = 8.0  # the split may move up by this factor, to fall in a wide ga
 
 @dataclass(frozen=True)
 class SmallProblem:
-    """The functions, the shift σ, and the modulus beyond which every eigenvalue has decayed."""
+    """The functions, the shift σ, and the modulus beyond which every eigenvalue has decayed.
+
+    Each remainder is divided by (1 − z/σ)^damping, which keeps a growing one bounded.
+    """
 
     functions: Sequence[Function]
     shift: float
     stiff_from: float
     tol: float
+    damping: int = 0
+
+    def at(self, f: Function, z: Array) -> Array:
+        """Return g, the damped remainder of f."""
+        return np.asarray(f.remainder_at(z) / (1 - z / self.shift) ** self.damping)
+
+    def _limit(self, f: Function) -> Limit:
+        """That of g, in y = 1/(tz), where 1/(1 − z/σ) is y/(y − 1/(tσ))."""
+        if (limit := f.limit) is None:
+            raise StalledError("the matrix is too stiff for a function without a limit")
+        p, q = f.weight * limit.numerator, limit.denominator
+        if not self.damping:
+            return Limit(p, q)
+        factor = polypow([-1 / (f.t * self.shift), 1], self.damping)
+        return Limit(np.append(np.zeros(self.damping), p), polymul(q, factor)).reduced()
 
     def weights(self, square: Array) -> Array:
         """Return g(σ(I − H⁻¹))·e₁ in a row for each g. A stray Ritz value raises StalledError."""
@@ -84,8 +102,8 @@ class SmallProblem:
             size = np.hypot(abs(h[k + 1, k]), np.abs(following))
             p[: k + 1] *= abs(h[k + 1, k]) / size
             p[k + 1] = following / size
-        g = np.array([f.at(points, remainder=True) for f in self.functions])
-        scales = np.array([abs(f.weight) + abs(f.line[0]) for f in self.functions])
+        g = np.array([self.at(f, points) for f in self.functions])
+        scales = np.array([abs(f.weight) + abs(f.linear_part[0]) for f in self.functions])
         most = _LARGEST_GROWTH * np.maximum(np.abs(weights).max(axis=1), scales)[:, np.newaxis]
         g = np.where(np.abs(g) <= most, g, most)
         errors = np.sqrt(m) * np.abs(g * p[0] - weights @ p[:m]).max(axis=1)
@@ -121,7 +139,7 @@ class SmallProblem:
         """
         # Dividing by the slow eigenvalues must cost less than it gains.
         is_small = np.abs(square[:, 0]).sum() < min(_STIFF_START, self.shift / self.stiff_from)
-        return bool(is_small and all(f.asymptote()[1][0] for f in self.functions))
+        return bool(is_small and all(self._limit(f)[1][0] for f in self.functions))
 
     def _at(self, f: Function, s: Array) -> Array:
         """The remainder at the eigenvalues s of H. Rounding puts a stiff one on any side of 0."""
@@ -129,8 +147,10 @@ class SmallProblem:
         is_stiff = np.abs(inverse) * self.stiff_from < 1
         z = self.shift * (s - 1) / np.where(s == 0, 1, s)
         is_stiff &= (s == 0) | (abs(f.t) * z.real > -DECAYED) | (np.abs(z) > 1e100)
-        top, bottom = (polyval(inverse / f.t, p) for p in f.asymptote())
-        return np.where(is_stiff, top / bottom, f.at(np.where(is_stiff, 0, z), remainder=True))
+        if not is_stiff.any():
+            return self.at(f, z)
+        p, q = (polyval(inverse / f.t, p) for p in self._limit(f))
+        return np.where(is_stiff, p / q, self.at(f, np.where(is_stiff, 0, z)))
 
     def _by_blocks(self, square: Array, s: Array) -> Array:
         """Parlett's formula on a Schur form with a slow and a stiff block."""
@@ -149,31 +169,35 @@ class SmallProblem:
             X /= scale
         start, eye = Z[0].conj(), np.eye(len(T))
         slow = self.shift * (eye[:k, :k] - np.triu(np.linalg.inv(T[:k, :k])))
+        damper = np.linalg.matrix_power(T[:k, :k], self.damping)  # H is 1/(1 − z/σ)
+        if k == len(T) and not self._starts_stiff(square):
+            return np.asarray(remainders(self.functions, slow, damper @ start) @ Z.T)
         inverse = np.linalg.solve(T[k:, k:] - eye[k:, k:], T[k:, k:]) / self.shift
-        asymptotes = [f.asymptote() for f in self.functions]
-        limits = np.zeros(len(asymptotes))
+        limits = [self._limit(f) for f in self.functions]
+        constants = np.zeros(len(limits))
         slow_start = start[:k] + X @ start[k:]
-        stiff_starts = [start[k:]] * len(asymptotes)
+        stiff_starts = [start[k:]] * len(limits)
         if self._starts_stiff(square):
             # g(H)·e₁ = g(0)·e₁ + (g(H) − g(0))·H⁻¹·(H·e₁)
             image = Z.conj().T @ square[:, 0]
             slow_start = np.linalg.solve(T[:k, :k], image[:k] + X @ image[k:])
             inverse_start = np.linalg.solve(T[k:, k:] - eye[k:, k:], image[k:]) / self.shift
             stiff_starts = [inverse_start / f.t for f in self.functions]
-            limits = np.array([top[0] / bottom[0] for top, bottom in asymptotes])
-            asymptotes = [
-                (np.append(polysub(top, limit * bottom)[1:], 0), bottom)
-                for limit, (top, bottom) in zip(limits, asymptotes, strict=True)
+            constants = np.array([p[0] / q[0] for p, q in limits])
+            limits = [
+                Limit(np.append(polysub(p, c * q)[1:], 0), q)
+                for c, (p, q) in zip(constants, limits, strict=True)
             ]
-        terms = zip(self.functions, asymptotes, stiff_starts, strict=True)
+        terms = zip(self.functions, limits, stiff_starts, strict=True)
         stiff = np.array([_rational(*pair, inverse / f.t, v) for f, pair, v in terms])
-        upper = remainders(self.functions, slow, slow_start) - np.outer(limits, slow_start)
+        upper = remainders(self.functions, slow, damper @ slow_start)
+        upper = upper - np.outer(constants, slow_start)
         weights = np.hstack([upper - stiff @ X.T, stiff]) @ Z.T
-        weights[:, 0] += limits
+        weights[:, 0] += constants
         return np.asarray(weights)
 
 
-def _rational(top: Array, bottom: Array, inverse: Array, v: Array) -> Array:
+def _rational(p: Array, q: Array, inverse: Array, v: Array) -> Array:
     """Return the quotient of two polynomials in a triangular matrix, times v."""
     if not len(v):
         return v
@@ -184,8 +208,8 @@ def _rational(top: Array, bottom: Array, inverse: Array, v: Array) -> Array:
             total = inverse @ total + c * x
         return np.asarray(total)
 
-    divisor = of_matrix(bottom, np.eye(len(v)))
-    return np.asarray(solve_triangular(divisor, of_matrix(top, v), check_finite=False))
+    divisor = of_matrix(q, np.eye(len(v)))
+    return np.asarray(solve_triangular(divisor, of_matrix(p, v), check_finite=False))
 
 
 def lengths(rows: Array) -> Array:

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psimpi.action.ellipse import Ellipse, Series
 from psimpi.array_types import Array
 from psimpi.backends import blas, recurrence
 from psimpi.backends.mpi import add_up
+from psimpi.expansion.series import Expansion
 from psimpi.operators.operator import Operator
+from psimpi.spectrum.shapes import Ellipse
 
 _BLOCK = 18  # vectors that one matrix product adds to many sums; a multiple of three
 
@@ -48,10 +49,10 @@ class Recurrence:
     """
 
     def __init__(
-        self, operator: Operator, series: Series, b: Array, sources: Sources | None = None
+        self, operator: Operator, series: Expansion, b: Array, sources: Sources | None = None
     ) -> None:
         self._operator, self._series, self._sources = operator, series, sources
-        table = series.coefficients
+        table = series.polynomials
         self.degree = 0
         self.sums = table[:, :1] * b
         self._packed = operator.packed() if self.sums.dtype == float else None
@@ -87,7 +88,7 @@ class Recurrence:
             if not self._is_summed_in_step:
                 new = np.arange(self.degree + 1, last + 1)
                 weights = np.zeros((len(self.sums), slots), self.sums.dtype)
-                weights[:, new % slots] = self._series.coefficients[:, new]
+                weights[:, new % slots] = self._series.polynomials[:, new]
                 blas.accumulate(self.sums, weights, self._own)
             self.degree = last
         add_up(self._operator.layout.comm, self._squares[first + 1 : degree + 1])
@@ -116,7 +117,7 @@ class Recurrence:
         following -= _delta(ellipse, k) * before
         self._squares[k + 1] = np.vdot(following, following).real
         if self._is_summed_in_step and k % 3 == 2:
-            self.sums[0] += np.roll(self._series.coefficients[0, k - 1 : k + 2], 1) @ self._own
+            self.sums[0] += np.roll(self._series.polynomials[0, k - 1 : k + 2], 1) @ self._own
 
     def _kernel_fields(self) -> recurrence.Recurrence:
         ellipse, ring = self._series.ellipse, self._ring
@@ -124,7 +125,7 @@ class Recurrence:
         fields.ring, fields.slots = ring.ctypes.data, len(ring)
         fields.stride, fields.squares = ring.strides[0] // ring.itemsize, self._squares.ctypes.data
         if self._is_summed_in_step:
-            fields.coefficients = self._series.coefficients.ctypes.data
+            fields.coefficients = self._series.polynomials.ctypes.data
             fields.sum = self.sums.ctypes.data
         if self._sources is not None:
             fields.source_count = len(self._sources.vectors)

@@ -1,31 +1,29 @@
 """What is asked of an operator: sums of functions of it, each applied to some vectors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from psimpi.action.functions import Function, overflow
-from psimpi.action.ratios import Ratio
 from psimpi.array_types import Array
-from psimpi.dense.task import Task
+from psimpi.errors import overflow
+from psimpi.scalar.function import Function
+from psimpi.scalar.phi import Phi, function_of
+from psimpi.tasks import Task
 
 INNER_ENOUGH = 1e-9  # for one of many steps of an iteration, which measures its own error
-
 Outputs = tuple[tuple[Function, ...], ...]  # a row for each output, with a function for each input
 
 
-def combination(t: float, top: int) -> tuple[Function, ...]:
-    """Return the row for Σ tᵏ·φ_k(tA)·b_k, up to k = top."""
-    return tuple(Function("phi", k, t, t**k) for k in range(top + 1))
+def combination(t: float, highest: int) -> tuple[Function, ...]:
+    """Return the row for Σ tᵏ·φ_k(tA)·b_k, up to k = highest."""
+    return tuple(Phi(k, t=t, weight=t**k) for k in range(highest + 1))
 
 
 def is_combination(outputs: Outputs) -> bool:
     """Say whether all rows are of that form."""
     return all(
-        f.kind == "phi" and f.ell == k and f.weight == f.t**k
-        for row in outputs
-        for k, f in enumerate(row)
+        f.phi_order == k and f.weight == f.t**k for row in outputs for k, f in enumerate(row)
     )
 
 
@@ -39,34 +37,29 @@ class Request:
     """Output i is Σ_j outputs[i][j](A)·inputs[j], to the relative error `tol`.
 
     An input holds this rank's rows of `columns` vectors. Planning needs no inputs, so a dry run
-    has none. `task` names the function in the report. A route whose steps cannot be known in
-    advance tells `on_overrun` the seconds that they have come to; that may end the route.
+    has none. `task` names the function in the report.
     """
 
-    task: Task
-    tol: float
     outputs: Outputs
+    tol: float
+    task: Task = field(default_factory=Task, compare=False)
     columns: int = 1
-    enough: float = (
-        0.0  # an error at which no other route is tried, if rounding keeps it from `tol`
-    )
+    repeats: int = 1  # how many such requests to expect, among which kept work is shared
+    enough: float = 0.0  # an error at which no other route is tried, if `tol` is out of reach
+    is_checked: bool = True  # false if the caller measures the error, which saves second runs
     is_trajectory: bool = False  # then each output's error is relative to the largest output
     inputs: tuple[Array, ...] = field(default=(), compare=False, repr=False)
-    on_overrun: Callable[[float], None] | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def product(cls, task: Task, times: Sequence[float], tol: float) -> "Request":
-        """f(tA)·b for each t. ψ_0(tA) is exp(−tA)."""
-        if task.ell == 0:
-            sign = -1 if task.function == "psi" else 1
-            return cls(task, tol, tuple((Function("phi", 0, sign * t),) for t in times))
-        return cls(task, tol, tuple((Function(task.function, task.ell, t),) for t in times))
+        """f(tA)·b for each t."""
+        return cls(tuple((function_of(task, t),) for t in times), tol, task)
 
     @classmethod
-    def combination(cls, top: int, times: Sequence[float], tol: float) -> "Request":
-        """Σ tᵏ·φ_k(tA)·b_k up to k = top, for each t."""
+    def combination(cls, highest: int, times: Sequence[float], tol: float) -> "Request":
+        """Σ tᵏ·φ_k(tA)·b_k up to k = highest, for each t."""
         try:
-            return cls(Task("phi", top), tol, tuple(combination(t, top) for t in times))
+            return cls(tuple(combination(t, highest) for t in times), tol, Task("phi", highest))
         except OverflowError:
             raise overflow() from None
 
@@ -76,24 +69,14 @@ class Request:
         return times_of(self.outputs)
 
     @property
-    def has_only_phi(self) -> bool:
-        """Whether all functions are φ-functions."""
-        return all(f.kind == "phi" for row in self.outputs for f in row)
+    def functions(self) -> list[Function]:
+        """All of them, row by row."""
+        return [f for row in self.outputs for f in row]
 
     @property
     def is_entire(self) -> bool:
         """Whether no function has poles."""
-        return all(f.is_entire for row in self.outputs for f in row)
-
-    @property
-    def ratios(self) -> list[Ratio]:
-        """All functions, row by row, if they are ratios. Those share their time and divisor."""
-        return [f for row in self.outputs for f in row if isinstance(f, Ratio)]
-
-    @property
-    def has_ratios(self) -> bool:
-        """Whether they are."""
-        return any(isinstance(row[0], Ratio) for row in self.outputs)
+        return all(f.is_entire for f in self.functions)
 
     def only(self, places: Sequence[int]) -> Outputs:
         """Return some of the outputs."""

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from psimpi.action.columns import TINY, Part
-from psimpi.action.functions import Function
-from psimpi.array_types import UNIT_ROUNDOFF, Array
+from psimpi.action.columns import Part
+from psimpi.array_types import TINY, UNIT_ROUNDOFF, Array
+from psimpi.distributed.krylov import power_method
 from psimpi.errors import NumericalError, SingularError
 from psimpi.operators.operator import Operator
-from psimpi.operators.spectrum import spectrum_of
+from psimpi.scalar.function import Function
+from psimpi.spectrum.findings import spectrum_of
 
 _MOST_REFINEMENTS = 40  # enough for a solver that gives half a digit
 _SAFE = 1e-3  # of the shift: rounding in the factors that refinement is sure to remove
@@ -75,25 +76,19 @@ def refinement_converges(operator: Operator, shift: float) -> bool:
     if not operator.is_sparse or UNIT_ROUNDOFF * spectrum_of(operator).radius < _SAFE * abs(shift):
         return True
     layout, solver = operator.layout, operator.solver(shift)
-    error = solver.solve(operator.multiply_mass(layout.random(0).astype(operator.dtype)))
-    for _ in range(3):
-        error = error / max(layout.norms(error)[0], TINY)
+
+    def refined(error: Array) -> Array:
         image = shift * operator.multiply_mass(error)
-        error = error - solver.solve(image - operator.multiply_stiffness(error, accurate=True))
-    return layout.largest(layout.norms(error)[:1]) < 0.5
+        image = image - operator.multiply_stiffness(error, accurate=True)
+        return np.asarray(error - solver.solve(image))
+
+    start = solver.solve(operator.multiply_mass(layout.random(0).astype(operator.dtype)))
+    return layout.length(power_method(refined, start, layout.length, 3)[1]) < 0.5
 
 
-def line_part(operator: Operator, functions: Sequence[Function], b: Array) -> Part:
-    """Return each function's line or power, applied to b. Collective."""
-    if functions[0].power:
-        part, radius = Part.exact(b[np.newaxis]), spectrum_of(operator).radius
-        for _ in range(functions[0].power):
-            product, rounding = _product(operator, part.values[0])
-            part = Part(product[np.newaxis], part.truncation, radius * part.rounding + rounding)
-        return Part.gathered(
-            [([i], part.times(f.weight * f.t**f.power)) for i, f in enumerate(functions)]
-        )
-    starts, slopes = np.array([f.line for f in functions]).T
+def linear_parts(operator: Operator, functions: Sequence[Function], b: Array) -> Part:
+    """Return each function's linear asymptote, applied to b. Collective."""
+    starts, slopes = np.array([f.linear_part for f in functions]).T
     if not slopes.any():
         return Part.exact(np.outer(starts, b))
     product, rounding = _product(operator, b)

@@ -6,40 +6,72 @@ shows as growth, which lengthens the series, raises the estimate, or ends the at
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from psimpi.action.columns import TINY, Meter, Part
-from psimpi.action.ellipse import Ellipse, Series, expand
-from psimpi.action.functions import Function
+from psimpi.action.columns import Part
+from psimpi.action.meter import Meter
 from psimpi.action.recurrence import Recurrence, Sources, source_weights
-from psimpi.array_types import Array
+from psimpi.action.request import Outputs, is_combination, times_of
+from psimpi.array_types import TINY, Array
 from psimpi.errors import StalledError
+from psimpi.expansion.region import Region
+from psimpi.expansion.series import Expansion, expand
 from psimpi.operators.operator import Operator
+from psimpi.scalar.function import Function
 
 # Accuracy.
 _MOST_GROWTH = 1e10  # of the vectors; the coefficients' rounding then leaves under seven digits
 _TRUNCATION_SHARE = 0.25  # of the tolerance
+_MOST_SOURCES = 4  # Taylor coefficients of F_k grow too quickly beyond this order
 # Speed.
-_FIRST_LOOK = 96  # steps before the first look at the norms; later looks come ever less often
+_FIRST_CHECK = 96  # steps before the first convergence check; later ones come ever less often
 
 
-def series_of(
-    operator: Operator, functions: Sequence[Function], ellipse: Ellipse, degree: float
-) -> Series:
-    """Return the functions' series, made by rank 0 and kept by the operator. Collective."""
-    real = operator.dtype.kind != "c"
-    return operator.remember(
-        ("series", tuple(functions), ellipse),
-        lambda: operator.grid.decide(lambda: expand(functions, ellipse, degree, real=real)),
+def series_of(operator: Operator, functions: Sequence[Function], region: Region) -> Expansion:
+    """Return the functions' expansions, made by rank 0 and kept by the operator. Collective."""
+    make = partial(expand, functions, region, real=operator.dtype.kind != "c")
+    return operator.decide(("series", tuple(functions), region.ellipse), make)
+
+
+def takes_sources(outputs: Outputs) -> bool:
+    """Say whether all inputs can share one recurrence."""
+    return 1 < len(outputs[0]) <= _MOST_SOURCES + 1 and is_combination(outputs)
+
+
+def sum_terms(
+    operator: Operator,
+    outputs: Outputs,
+    region: Region,
+    vectors: Sequence[Array],
+    tol: float,
+    meter: Meter,
+) -> Part:
+    """Return the series of the outputs, for one vector of each input. Collective."""
+    by_input = list(zip(*outputs, strict=True))
+    if takes_sources(outputs):
+        series = series_of(operator, by_input[0], region)
+        t = float(np.abs(times_of(outputs)).max())
+        return sum_with_sources(operator, series, vectors, t, tol, meter)
+    tol /= len(vectors)
+    first, *others = (
+        sum_series(operator, series_of(operator, fs, region), b, tol, meter)
+        for fs, b in zip(by_input, vectors, strict=True)
     )
+    return sum(others, first)
 
 
 def sum_with_sources(
-    operator: Operator, series: Series, vectors: Sequence[Array], t: float, tol: float, meter: Meter
+    operator: Operator,
+    series: Expansion,
+    vectors: Sequence[Array],
+    t: float,
+    tol: float,
+    meter: Meter,
 ) -> Part:
     """Return Σ_j tʲ·φ_j(tA)·vectors[j] for each time of a series of exp, of which t is the last."""
-    count, degree = len(vectors) - 1, series.coefficients.shape[1] - 1
+    count, degree = len(vectors) - 1, series.polynomials.shape[1] - 1
     if count == 0:
         return sum_series(operator, series, vectors[0], tol, meter)
     weights = operator.remember(
@@ -54,7 +86,7 @@ def sum_with_sources(
 
 def sum_series(
     operator: Operator,
-    series: Series,
+    series: Expansion,
     b: Array,
     tol: float,
     meter: Meter,
@@ -64,7 +96,7 @@ def sum_series(
 
     `sources` come with the size of what they add to the result.
     """
-    layout, sizes = operator.layout, np.abs(series.coefficients)
+    layout, sizes = operator.layout, np.abs(series.polynomials)
     recurrence, last = Recurrence(operator, series, b, sources[0]), sizes.shape[1] - 1
     envelope = 2 * recurrence.norms
     reference = envelope[0] + sources[1]
@@ -76,7 +108,7 @@ def sum_series(
     while True:
         k = recurrence.degree
         needed = int((tails > allowed[:, np.newaxis]).sum(axis=1).max())
-        goal = int(layout.largest(np.array(min(max(needed, k + 3), 2 * k + _FIRST_LOOK, last))))
+        goal = int(layout.largest(np.array(min(max(needed, k + 3), 2 * k + _FIRST_CHECK, last))))
         recurrence.advance(-(-goal // 3) * 3)
         meter.count(recurrence.degree - k, max(needed - recurrence.degree, 0))
         k, envelope = recurrence.degree, _envelope(recurrence.norms, series.ellipse.delta)
@@ -112,7 +144,7 @@ def _tail(sizes: Array, envelope: Array) -> Array:
 
 
 def _rounding(
-    series: Series, sizes: Array, envelope: Array, norms: Array, shape: Array, unit: float
+    series: Expansion, sizes: Array, envelope: Array, norms: Array, shape: Array, unit: float
 ) -> Array:
     """Estimate the rounding in each sum, in both norms.
 
@@ -126,7 +158,7 @@ def _rounding(
     terms = sizes / scales * envelope
     later = np.cumsum(terms[:, ::-1], axis=1)
     spread = np.linalg.norm(np.minimum(np.cumsum(later, axis=1), memory * later), axis=1)
-    random = 2 * unit * scales[:, 0] * spread + series.noise * envelope.sum()
+    random = 2 * unit * scales[:, 0] * spread + series.errors * envelope.sum()
     condition = 1 + terms @ (k * np.minimum(k, memory)) / np.maximum(later[:, -1], TINY)
     peaks = np.maximum(shape, norms / np.maximum(norms[:, :1], TINY))
     return np.asarray(random[:, np.newaxis] * peaks + unit * condition[:, None] * norms)

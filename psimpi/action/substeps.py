@@ -1,22 +1,27 @@
-"""φ-functions on any spectrum, by solving u′ = Au + Σ b_k·sᵏ⁻¹/(k−1)! with short series."""
+"""The route for φ on any spectrum: it solves u′ = Au + Σ b_k·sᵏ⁻¹/(k−1)! by short series."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from psimpi.action.columns import TINY, Meter, Part
-from psimpi.action.ellipse import Ellipse
-from psimpi.action.functions import Function, overflow
-from psimpi.action.request import Outputs, times_of
-from psimpi.action.series import series_of, sum_with_sources
-from psimpi.action.terms import MOST_DEGREE, MOST_OVERSHOOT, Region, proper, sum_terms
-from psimpi.array_types import Array
-from psimpi.errors import StalledError
-from psimpi.operators.bounds import Box
+from psimpi.action.columns import Evaluate, Part, Vectors, one_at_a_time
+from psimpi.action.iterative import Run, error_in_every_run, iterative_plan, least_seconds
+from psimpi.action.meter import Meter
+from psimpi.action.request import Outputs, Request, times_of
+from psimpi.action.series import series_of, sum_terms, sum_with_sources
+from psimpi.array_types import LARGEST_EXPONENT, TINY, Array
+from psimpi.costs import RATES
+from psimpi.errors import StalledError, overflow
+from psimpi.expansion.region import MOST_DEGREE, MOST_OVERSHOOT, Region, proper
 from psimpi.operators.operator import Operator
-from psimpi.operators.spectrum import spectrum_of
+from psimpi.planning.forecasts import series_seconds
+from psimpi.planning.planner import Offers
+from psimpi.scalar.phi import Phi
+from psimpi.spectrum.findings import HARMLESS_GROWTH, spectrum_of
+from psimpi.spectrum.shapes import Box, Ellipse
 
 # Accuracy.
 _LOCAL_SHARE = 1e-4  # of the tolerance, for all steps' truncation: later steps may magnify it
@@ -25,7 +30,53 @@ _MOST_DECAY = 1e3  # in one step, whose rounding goes by the size of the state b
 _SAFE_TO_SQUARE = (1e-100, 1e100)  # a state outside is rescaled, since norms add up squares
 # Speed.
 _ATTEMPTS = 6
-MOST_PRODUCTS = 1e8
+_MOST_PRODUCTS = 1e8
+
+
+def plans(operator: Operator, request: Request) -> Offers[Run]:
+    """It needs only products, and steps forwards or backwards from the time 0."""
+    if not operator.can_multiply or any(f.phi_order is None for f in request.functions):
+        return
+    yield least_seconds()
+    steppings = [propagator.stepping for _, propagator in _directions(operator, request)]
+    products, count = sum(s.products for s in steppings), sum(s.count for s in steppings)
+    if not products < _MOST_PRODUCTS:
+        return
+    outputs, degree = len(request.outputs), products / count
+    seconds = (count - 1) * series_seconds(operator, degree) + degree * RATES.coefficient
+    seconds += series_seconds(operator, degree, 1 + outputs) + outputs * RATES.series_call
+    # Where no bound on the error is to be had, a second run measures it.
+    is_unbounded = spectrum_of(operator).proved_growth(request.times) > HARMLESS_GROWTH
+    seconds *= request.columns * (1 + (is_unbounded and request.is_checked))
+    steps = f"{count} substeps, with about {products:.0f} products a vector in all"
+    forecast = seconds, 26 * operator.n, steps
+    yield iterative_plan(operator, request, "substeps", partial(_stepped, operator), forecast)
+
+
+def _stepped(operator: Operator, request: Request, meter: Meter) -> Evaluate:
+    def evaluate(vectors: Vectors, tol: float) -> Part:
+        pieces = []
+        for places, propagator in _directions(operator, request):
+            run = propagator.checked if request.is_checked else propagator.run
+            pieces.append((places, run(request.only(places), vectors, tol, meter)))
+        return Part.gathered(pieces)
+
+    return one_at_a_time(evaluate)
+
+
+def _directions(operator: Operator, request: Request) -> list[tuple[list[int], "Propagator"]]:
+    """The outputs at times of each sign, with a propagator that keeps what it has adapted."""
+    found = []
+    has_sources = any(f.phi_order for f in request.outputs[0])
+    for backwards in (False, True):
+        if places := [i for i, t in enumerate(request.times) if (t < 0) == backwards]:
+            t = max((request.times[i] for i in places), key=abs) or 1e-100
+            propagator = operator.remember(
+                ("propagator", t, has_sources),
+                partial(Propagator, operator, t, has_sources=has_sources),
+            )
+            found.append((places, propagator))
+    return found
 
 
 @dataclass(frozen=True)
@@ -67,17 +118,14 @@ class Stepping:
 class Propagator:
     """Evaluates φ-functions at times between 0 and t, and adapts its steps. Collective.
 
-    Outputs are those of a product or of a combination. `first` is a stepping to try before the
-    safe one.
+    Outputs are those of a product or of a combination.
     """
 
-    def __init__(
-        self, operator: Operator, t: float, *, has_sources: bool, first: Stepping | None = None
-    ) -> None:
+    def __init__(self, operator: Operator, t: float, *, has_sources: bool) -> None:
         self._operator, self._spectrum, self._t = operator, spectrum_of(operator), t
         self._box = proper(self._spectrum.box([t]), t, with_zero=has_sources)
-        self._finer, self._is_safe, self._decay = 1.0, first is None, 0.0
-        self.stepping = first or Stepping.over(self._box, t)
+        self._finer, self._decay = 1.0, 0.0
+        self.stepping = Stepping.over(self._box, t)
 
     def checked(self, outputs: Outputs, vectors: Sequence[Array], tol: float, meter: Meter) -> Part:
         """Return the outputs, with errors that are bounded or else measured by a second run."""
@@ -86,10 +134,8 @@ class Propagator:
             part = self.run(outputs, vectors, tol, meter)
             if part.relative(part.error, layout) > tol:
                 other = self.run(outputs, vectors, tol, meter, varied=True)
-                part = Part.exact(part.values).checked_by(other, layout)
-                if self._operator.mass is not None:  # both runs have rounded M⁻¹A alike
-                    shared = self._operator.unit * abs(self._t) * self._box.radius / 8
-                    part = replace(part, truncation=shared * layout.norms(part.values))
+                shared = error_in_every_run(self._operator, [self._t])
+                part = Part.exact(part.values).checked_by(other, layout, shared)
             is_poor = self._decay > _MOST_DECAY and attempt < _ATTEMPTS - 1
             if part.relative(part.error, layout) <= tol or not is_poor:
                 break
@@ -111,16 +157,15 @@ class Propagator:
             try:
                 return self._march(stepping, outputs, vectors, tol, meter)
             except StalledError:
-                if self._is_safe:
-                    size = 0.1 * self._finer * max(self._box.width, self._box.height)
-                    self._box = self._box.widened(size, size)
+                size = 0.1 * self._finer * max(self._box.width, self._box.height)
+                self._box = self._box.widened(size, size)
                 self._refine(2)
         raise StalledError("the spectrum reaches outside every region that was tried")
 
     def _refine(self, factor: float) -> None:
-        self._finer, self._is_safe = self._finer * (factor if self._is_safe else 1), True
+        self._finer *= factor
         self.stepping = Stepping.over(self._box, self._t, self._finer)
-        if self.stepping.products > MOST_PRODUCTS:
+        if self.stepping.products > _MOST_PRODUCTS:
             raise StalledError(f"it would take {self.stepping.products:.0e} products")
 
     def _march(
@@ -132,10 +177,10 @@ class Propagator:
         meter: Meter,
     ) -> Part:
         operator, region, step = self._operator, stepping.region, stepping.t / stepping.count
-        times, orders = np.array(times_of(outputs)), [f.ell for f in outputs[0]]
+        times, orders = np.array(times_of(outputs)), [f.phi_order or 0 for f in outputs[0]]
         turns = np.clip(np.ceil(times / step - 1e-9) - 1, 0, stepping.count - 1)
         local = _LOCAL_SHARE * tol / stepping.count
-        gain = math.exp(min(max(self._spectrum.proved_growth([step]), 0), 700))
+        gain = math.exp(min(max(self._spectrum.proved_growth([step]), 0), LARGEST_EXPONENT))
         self._decay, pieces = 0.0, []
         state, size = Part.exact(vectors[0][np.newaxis]), operator.layout.norms(vectors[0])[0]
         for turn in range(stepping.count):
@@ -143,13 +188,13 @@ class Propagator:
             more = turn < stepping.count - 1
             meter.later_steps = int((stepping.count - 1 - turn) * region.degree)
             if turn == 0:
-                onward = tuple(Function("phi", ell, step, step**ell) for ell in orders)
+                onward = tuple(Phi(ell, t=step, weight=step**ell) for ell in orders)
                 rows = (*(outputs[i] for i in due), *[onward] * more)
                 part = sum_terms(operator, rows, region, vectors, local, meter)
             else:
                 lengths = [*(times[due] - turn * step).tolist(), *[step] * more]
-                exps = [Function("phi", 0, length) for length in lengths]
-                series = series_of(operator, exps, region.ellipse, region.length)
+                exps = [Phi(0, t=length) for length in lengths]
+                series = series_of(operator, exps, region)
                 forcing = [state.values[0], *_forcing(vectors, orders, turn * step)]
                 unit = 1.0 if _SAFE_TO_SQUARE[0] < size < _SAFE_TO_SQUARE[1] else max(size, TINY)
                 forcing = forcing if unit == 1 else [b / unit for b in forcing]

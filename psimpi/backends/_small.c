@@ -108,15 +108,19 @@ static void load(shape s, double *matrix, const double *a, double scale)
 {
     memset(matrix, 0, 2 * s.size * sizeof(double));
     for (int i = 0; i < s.n; i++)
-        for (int j = 0; j < s.n; j++) matrix[i * s.stride + j] = scale * a[i * s.n + j];
+        for (int j = 0; j < s.n; j++) {
+            double *high = matrix + i * s.stride + j;
+            *high = fma(scale, a[i * s.n + j], 0.0);
+            high[s.size] = fma(scale, a[i * s.n + j], -*high);
+        }
 }
 
-/* Store the powers of B = a/2^scaling, and choose the degree of the series. The scaling that is
+/* Store the powers of B = t·a/2^scaling, and choose the degree of the series. The scaling that is
  * given suits the norm. That of the powers may be lower, and is returned. */
-static int store_powers(chain *c, const double *a, int scaling, int top, int *degree)
+static int store_powers(chain *c, const double *a, double t, int scaling, int ell, int *degree)
 {
     const shape s = c->s;
-    load(s, c->powers[0], a, ldexp(1, -scaling));
+    load(s, c->powers[0], a, ldexp(t, -scaling));
     double norms[POWERS];
     for (int k = 0; k < POWERS; k++) {
         if (k) multiply(c, c->powers[k], c->powers[0], c->powers[k - 1]);
@@ -133,24 +137,24 @@ static int store_powers(chain *c, const double *a, int scaling, int top, int *de
     }
     *degree = 0;
     while (*degree < MOST_DEGREE && (*degree < POWERS || hump > TRUNCATION))
-        hump *= radius / (top + ++*degree);
+        hump *= radius / (ell + ++*degree);
     return scaling - saved;
 }
 
 /* φ_0..φ_top of B: the series of the last, and then φ_j = B·φ_{j+1} + I/j!. */
-static void seed(chain *c, int top, int degree)
+static void seed(chain *c, int ell, int degree)
 {
     const shape s = c->s;
-    memset(c->phis[top], 0, 2 * s.size * sizeof(double));
+    memset(c->phis[ell], 0, 2 * s.size * sizeof(double));
     for (int k = degree; k > 0; k--) {
         if (k % POWERS == 0 && k < degree) {
-            multiply(c, c->spares[0], c->powers[POWERS - 1], c->phis[top]);
-            exchange(&c->spares[0], &c->phis[top]);
+            multiply(c, c->spares[0], c->powers[POWERS - 1], c->phis[ell]);
+            exchange(&c->spares[0], &c->phis[ell]);
         }
-        add(s.size, s.size, c->phis[top], c->reciprocals[top + k], c->powers[(k - 1) % POWERS]);
+        add(s.size, s.size, c->phis[ell], c->reciprocals[ell + k], c->powers[(k - 1) % POWERS]);
     }
-    add_identity(s, c->phis[top], c->reciprocals[top]);
-    for (int j = top - 1; j >= 0; j--) {
+    add_identity(s, c->phis[ell], c->reciprocals[ell]);
+    for (int j = ell - 1; j >= 0; j--) {
         multiply(c, c->phis[j], c->powers[0], c->phis[j + 1]);
         add_identity(s, c->phis[j], c->reciprocals[j]);
     }
@@ -169,9 +173,9 @@ static void double_order(chain *c, int j)
 }
 
 /* φ_1..φ_top from φ_0, by φ_{j+1} = A⁻¹·(φ_j − I/j!). */
-static void divide(chain *c, int top, const double *inverse)
+static void divide(chain *c, int ell, const double *inverse)
 {
-    for (int j = 0; j < top; j++) {
+    for (int j = 0; j < ell; j++) {
         memcpy(c->spares[0], c->phis[j], 2 * c->s.size * sizeof(double));
         add_identity(c->s, c->spares[0], (pair){-c->reciprocals[j].high, -c->reciprocals[j].low});
         multiply(c, c->phis[j + 1], inverse, c->spares[0]);
@@ -195,38 +199,38 @@ static void deliver(chain *c, int j, int inverts, double *value, double *norms)
     for (int i = 0; i < s.n; i++) memcpy(value + i * s.n, result + i * s.stride, s.n * sizeof(double));
 }
 
-/* Write the function of this `kind` to `values`, for each of the ascending `orders`. The norm of
- * a/2^most_scaling must be within REACH. If `values` is not `given` in double precision, a run with
- * plain products fills it first. `norms` gets those of `deliver` for each order, the scaling, and
- * ‖φ_0‖ at each level that is doubled. Return the number of products, or −1 for want of memory. */
-int psimpi_small_chain(int n, const double *a, int most_scaling, int count, const int32_t *orders,
-                       int kind, int given, int threads, double *values, double *norms)
+/* Write the function of t·a of this `kind` to `values`, for each of the ascending `orders`. The norm
+ * of t·a/2^most_scaling must be within REACH. A run with plain products fills `values` first.
+ * `norms` gets those of `deliver` for each order, the scaling, and ‖φ_0‖ at each level that is
+ * doubled. Return the number of products, or −1 for want of memory. */
+int psimpi_small_chain(int n, const double *a, double t, int most_scaling, int count,
+                       const int32_t *orders, int kind, int threads, double *values, double *norms)
 {
     /* With an odd number of cache lines a row, the entries of a column do not evict each other. */
-    const int stride = ((n + LANES - 1) / LANES | 1) * LANES, top = orders[count - 1];
+    const int stride = ((n + LANES - 1) / LANES | 1) * LANES, ell = orders[count - 1];
     const size_t rows = (n + ROWS - 1) / ROWS * ROWS;
     chain c = {.s = {n, stride, rows * stride, is_symmetric(n, a)}, .threads = threads};
     const size_t matrix = 2 * c.s.size, line = LANES * sizeof(double);
-    char *memory = calloc((POWERS + SPARES + top + 2) * matrix * sizeof(double) + line, 1);
+    char *memory = calloc((POWERS + SPARES + ell + 2) * matrix * sizeof(double) + line, 1);
     if (!memory) return -1;
     double *next = (double *)(memory + line - (uintptr_t)memory % line);
     for (int k = 0; k < POWERS; k++, next += matrix) c.powers[k] = next;
     for (int k = 0; k < SPARES; k++, next += matrix) c.spares[k] = next;
-    for (int k = 0; k <= top; k++, next += matrix) c.phis[k] = next;
+    for (int k = 0; k <= ell; k++, next += matrix) c.phis[k] = next;
     c.reciprocals[0] = (pair){1, 0};
-    for (int k = 1; k <= top + MOST_DEGREE; k++)
+    for (int k = 1; k <= ell + MOST_DEGREE; k++)
         c.reciprocals[k] = quotient(c.reciprocals[k - 1], (pair){k, 0});
 
     double *inverse = next;
-    const int divides = kind == PHI_BY_DIVISION, chained = divides ? 0 : top;
+    const int divides = kind == PHI_BY_DIVISION, chained = divides ? 0 : ell;
     if (divides) {
-        load(c.s, c.spares[0], a, 1);
+        load(c.s, c.spares[0], a, t);
         invert(c.s, inverse, c.spares[0]);
     }
 
-    for (c.precise = given; c.precise <= 1; c.precise++) {
+    for (c.precise = 0; c.precise <= 1; c.precise++) {
         int degree;
-        const int scaling = store_powers(&c, a, most_scaling, chained, &degree);
+        const int scaling = store_powers(&c, a, t, most_scaling, chained, &degree);
         seed(&c, chained, degree);
         norms[3 * count] = scaling;
         for (int level = 0; level < scaling; level++) {
@@ -236,7 +240,7 @@ int psimpi_small_chain(int n, const double *a, int most_scaling, int count, cons
             else
                 for (int k = count - 1; k >= 0; k--) double_order(&c, orders[k]);
         }
-        if (divides) divide(&c, top, inverse);
+        if (divides) divide(&c, ell, inverse);
         int finite = 0;
         for (int k = 0; k < count; k++) {
             deliver(&c, orders[k], kind == PSI, values + (size_t)k * n * n, norms + 3 * k);

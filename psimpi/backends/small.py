@@ -1,6 +1,7 @@
 """The C kernel that runs the whole chain of a small array in double-double arithmetic."""
 
 from collections.abc import Sequence
+from ctypes import c_double
 from enum import IntEnum
 from functools import cache
 from typing import NamedTuple
@@ -72,21 +73,20 @@ def inverse_norm(a: Array) -> float:
     return float(norm[0])
 
 
-def chain(
-    a: Array, scaling: int, orders: Sequence[int], earlier: Sequence[Array], kind: Kind
-) -> Chain | None:
-    """Return φ_j(a) or its inverse for the ascending `orders`, or None if memory is short.
+def chain(a: Array, t: float, scaling: int, orders: Sequence[int], kind: Kind) -> Chain | None:
+    """Return φ_j(t·a) or its inverse for the ascending `orders`, or None if memory is short.
 
-    The norm of a/2^scaling must be within REACH, and the kernel may take fewer doublings.
-    `earlier` has the same functions in double precision. If it is empty, the kernel makes them.
+    The norm of t·a/2^scaling must be within REACH, and the kernel may take fewer doublings.
     """
     form, n, count = real_form(a), len(a), len(orders)
-    values = np.array([*map(real_form, earlier)]) if earlier else np.zeros((count, *form.shape))
+    values = np.zeros((count, *form.shape))
     norms, wanted = np.empty(3 * count + 1 + scaling), np.array(orders, np.int32)
     threads = len(form) // _ROWS_A_THREAD
     threads = min(threads, blas.thread_count()) if threads > 1 else 1
-    options = count, wanted, int(kind), bool(earlier), threads
-    products = kernels.call("small_chain", len(form), form, scaling, *options, values, norms)
+    options = count, wanted, int(kind), threads
+    products = kernels.call(
+        "small_chain", len(form), form, c_double(t), scaling, *options, values, norms
+    )
     if products < 0:
         return None
     if len(form) > n:

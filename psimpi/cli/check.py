@@ -88,8 +88,10 @@ def _self_test(world: MPI.Intracomm) -> float:
     # ψ₂(z) + z is bounded, so the eigenvectors' rounding is not magnified.
     exact = sines * (z * np.expm1(z) / (np.expm1(z) - z)) @ sines - a
     with Grid(world) as grid:
-        value = psi(DistMatrix.from_numpy(a, grid), 2).to_numpy(None)
-        gap = np.abs(value - exact).sum(axis=1).max()
+        A = DistMatrix.from_numpy(a, grid)
+        # With shortcuts it takes sparse solves, and without them dense products.
+        values = (psi(A, 2, shortcuts=flag).to_numpy(None) for flag in (True, False))
+        gap = np.max([np.abs(value - exact).sum(axis=1) for value in values])
         return grid.max(gap / np.abs(exact).sum(axis=1).max())
 
 

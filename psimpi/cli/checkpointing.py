@@ -9,12 +9,12 @@ from typing import Any
 
 from psimpi.cli import signals
 from psimpi.cli.config import Checkpoint
-from psimpi.dense.task import Progress, Snapshot, Task
 from psimpi.distributed.grid import Grid
 from psimpi.errors import Stopped
 from psimpi.io.checkpoint import Checkpoints, State, claim_checkpoints
 from psimpi.io.checkpoint_fingerprint import entries_hash
 from psimpi.operators.operator import Operator
+from psimpi.tasks import Progress, Snapshot, Task
 
 
 class Checkpointer:

@@ -51,20 +51,20 @@ def _describe(config: Config, petsc: Module | None, ranks: int, per_node: int) -
         matrix.dtype.itemsize,
     )
     shape = layout.checked_shape(config.layout.grid, ranks)
-    route, cost = goal.forecast()
-    notes, doubts = remarks_on([*matrix.sources, *goal.sources])
-    lines = [*notes, *(f"warning: {doubt}" for doubt in doubts)]
-    lines += [goal.heading(matrix.name), f"route:   {route}", f"plan:    {cost.steps}"]
+    plan = goal.first_plan()
+    notes, cautions = remarks_on([*matrix.sources, *goal.sources])
+    lines = [*notes, *(f"warning: {caution}" for caution in cautions)]
+    lines += [goal.heading(matrix.name), f"route:   {plan.name}", f"plan:    {plan.steps}"]
 
     def memory(size: float) -> str:
         size += program
         return f"{spell_bytes(size)} a rank, {spell_bytes(size * per_node)} a node"
 
-    if cost.is_dense:
+    if plan.is_dense:
         block = config.layout.block or layout.default_block(n, shape)
         rows, cols = (layout.local_count(n, block, 0, parts) for parts in shape)
         buffers = Window.of((n, n), block, shape, per_node < ranks).entries * itemsize
-        expected = cost.memory * rows * cols / max(n * n, 1)
+        expected = plan.memory * rows * cols / max(n * n, 1)
         most = max(matrices_held(goal.task) * rows * cols * itemsize, expected)
         lines += [
             f"grid:    {shape[0]}x{shape[1]} ranks, block {block}, {per_node} ranks a node",
@@ -77,7 +77,7 @@ def _describe(config: Config, petsc: Module | None, ranks: int, per_node: int) -
         solver = f"PETSc on {ranks} rank(s)" if petsc else "SciPy on one rank"
         lines += [
             f"solver:  {solver}, if anything is factored",
-            f"memory:  {memory(cost.memory / ranks + files)}",
+            f"memory:  {memory(plan.memory / ranks + files)}",
         ]
     return "\n".join([*lines, *checkpoint_settings(config)[1]])
 

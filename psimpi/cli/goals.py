@@ -5,21 +5,21 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from psimpi.action import routes as vectors
 from psimpi.array_types import Array
 from psimpi.backends.mpi import on_root, together
 from psimpi.cli.config import Checkpoint, Config
 from psimpi.cli.vector_input import describe_vectors
-from psimpi.dense.task import Snapshot, Task, Watcher
-from psimpi.distributed.matrix import DistMatrix
-from psimpi.distributed.redistribute import assemble
+from psimpi.dense import routes as matrices
+from psimpi.distributed.matrix import DistMatrix, assemble
 from psimpi.inverse import solving
 from psimpi.inverse.problem import Problem
 from psimpi.io.output import Output
 from psimpi.io.reading import Source
 from psimpi.operators.operator import Operator
-from psimpi.planning import matrices, vectors
-from psimpi.planning.route import Answer, Cost
+from psimpi.planning.planner import Plan
 from psimpi.submatrices import Block
+from psimpi.tasks import Answer, Snapshot, Task, Watcher
 
 _NO_CHECKPOINTS = (
     "checkpoint is not used with vectors or problem: such a run is short, or mostly one "
@@ -51,8 +51,8 @@ class Goal(ABC):
         matrices.require_memory(self.operator, self.task)
 
     @abstractmethod
-    def forecast(self) -> tuple[str, Cost]:
-        """Return the name of the route that `compute` takes, and its cost."""
+    def first_plan(self) -> Plan[Any]:
+        """Return the plan that `compute` tries first."""
 
     @abstractmethod
     def load(self) -> None:
@@ -83,9 +83,8 @@ class MatrixGoal(Goal):
         a = self.operator.dense()
         return f", {a.grid.shape[0]}x{a.grid.shape[1]} grid of ranks, block {a.block}"
 
-    def forecast(self) -> tuple[str, Cost]:
-        route = matrices.plan(self.operator, self.task)
-        return route.name, route.cost(self.operator, self.task)
+    def first_plan(self) -> Plan[Any]:
+        return matrices.first_plan(self.operator, self.task)
 
     def load(self) -> None:
         self.operator.dense()
@@ -117,12 +116,10 @@ class VectorGoal(Goal):
         if not self.operator.is_sparse:
             super().require_memory()
 
-    def forecast(self) -> tuple[str, Cost]:
+    def first_plan(self) -> Plan[Any]:
         if isinstance(wanted := self.files.wanted, Problem):
-            return solving.forecast(self.operator, wanted, self.files.count)
-        request = replace(wanted, columns=self.files.count)
-        route = vectors.plan(self.operator, request)
-        return route.name, route.cost(self.operator, request)
+            return solving.first_plan(self.operator, wanted, self.files.count)
+        return vectors.first_plan(self.operator, replace(wanted, columns=self.files.count))
 
     def load(self) -> None:
         with together(self.operator.grid.comm):

@@ -14,12 +14,11 @@ from psimpi.cli.goals import checkpoint_settings, goal_of, remarks_on, task_of
 from psimpi.cli.matrix_input import ConfiguredMatrix, configured_operator
 from psimpi.cli.progress import show_progress
 from psimpi.cli.terminal import terminal_columns
-from psimpi.dense.task import Progress, Watcher
 from psimpi.distributed.grid import Grid
 from psimpi.io.output import claim_output
-from psimpi.planning.route import Answer
 from psimpi.report import Report, Seconds
 from psimpi.system.units import spell_bytes
+from psimpi.tasks import Answer, Progress, Watcher
 
 
 def run_job(world: Comm, arguments: Arguments, started: float, warnings: tuple[str, ...]) -> None:
@@ -36,11 +35,11 @@ def run_job(world: Comm, arguments: Arguments, started: float, warnings: tuple[s
         configured_operator(config, matrix := ConfiguredMatrix(config, grid)) as operator,
     ):
         goal = goal_of(config, operator)
-        notes, doubts = remarks_on([*matrix.sources, *goal.sources])
+        notes, cautions = remarks_on([*matrix.sources, *goal.sources])
         for note in notes:
             console.say(note)
-        for doubt in doubts:  # now, so that a long run on a misread file can be stopped
-            console.warn(doubt)
+        for caution in cautions:  # now, so that a long run on a misread file can be stopped
+            console.warn(caution)
         goal.require_memory()
         with claim_output(grid.comm, Path(config.output.directory), config.output.format) as output:
             output.require_space(goal.shape, goal.is_complex)
@@ -59,12 +58,12 @@ def run_job(world: Comm, arguments: Arguments, started: float, warnings: tuple[s
                 Seconds(compute=computing, total=time.perf_counter() - started),
                 assembler=matrix.assembler,
                 resumed_from=None if resume is None else resume.step,
-                warnings=doubts + warnings + unused + output.warnings + checkpointer.warnings,
+                warnings=cautions + warnings + unused + output.warnings + checkpointer.warnings,
             )
             output.publish(report.to_json())
         checkpointer.finish()
     for warning in report.warnings:
-        if warning not in doubts:
+        if warning not in cautions:
             console.warn(warning)
     if report.amplification is not None:
         takes_noise = config.problem is not None and config.problem.takes_noise

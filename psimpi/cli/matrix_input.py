@@ -10,8 +10,7 @@ from psimpi.backends.petsc import start_petsc
 from psimpi.cli.config import Config, Matrix
 from psimpi.distributed.grid import Grid
 from psimpi.distributed.layout import even_share
-from psimpi.distributed.matrix import DistMatrix
-from psimpi.distributed.redistribute import assemble
+from psimpi.distributed.matrix import DistMatrix, assemble
 from psimpi.distributed.rows import SparseRows, collect_rows
 from psimpi.errors import InputError
 from psimpi.io.reading import Hints, Source, open_square

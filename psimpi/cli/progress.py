@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 from psimpi.cli.console import Console
-from psimpi.dense.task import Progress, Watcher
 from psimpi.progress_bar import progress_bar
+from psimpi.tasks import Progress, Watcher
 
 # An iteration reports the same step many times; a log needs only a sign of life.
 _SECONDS_BETWEEN_REPEATS = 10.0

@@ -9,13 +9,13 @@ from psimpi.action.request import Request
 from psimpi.arguments import checked_vectors
 from psimpi.array_types import Array
 from psimpi.cli.config import Config
-from psimpi.dense.task import Task
 from psimpi.errors import InputError
 from psimpi.inverse.problem import Problem
 from psimpi.inverse.profile import Profile
 from psimpi.io.readers.source import ArraySource
 from psimpi.io.reading import Hints, Source, open_matrix, open_vectors
 from psimpi.io.visibility import checksum
+from psimpi.tasks import Task
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""The mathematics, written against the matrix types alone."""
+"""The routes for a whole function f(A), and the algorithms that they share."""

@@ -16,12 +16,13 @@ from psimpi.dense.prepared import PreparedMatrix
 from psimpi.dense.seed import Weights, seed, sparse_seed
 from psimpi.dense.seed_plan import MOST_CANCELLATION, SeedPlan
 from psimpi.dense.split import SplitExp
-from psimpi.dense.task import Level
-from psimpi.distributed.algebra import M, combine
+from psimpi.distributed.algebra import combine
 from psimpi.distributed.entries import set_diagonal
 from psimpi.distributed.extended import Extended
-from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.matrix import DistMatrix, M
 from psimpi.distributed.probes import PowerNorms
+from psimpi.spectrum.gershgorin import disc_ends
+from psimpi.tasks import Level
 
 # An eigenvalue of exp above this is squared at least once more, and costs φ's inverse a digit.
 _GROWING = 4.0
@@ -52,7 +53,8 @@ def squaring_chain(
     kind = "sparse seed" if plan.sparse else "seed"
     if plan.sparse and plan.scaling == 0:
         # φ_0 is not formed, so record the bound on ‖exp‖ under which the plan chose this series.
-        bound = math.exp(min(prepared.log_norm(), MOST_CANCELLATION))
+        growth = prepared.A.grid.max(disc_ends(prepared.A)[1].max())
+        bound = math.exp(min(growth, MOST_CANCELLATION))
         journal.levels[:] = [Level(0, kind, exp_norm=bound)]
         return Phis(lambda weights: cast(M, sparse_seed(prepared, weights, plan)))
 

@@ -7,8 +7,9 @@ from typing import Generic, cast
 
 from psimpi.array_types import UNIT_ROUNDOFF
 from psimpi.dense.failures import NotConvergedError
-from psimpi.distributed.algebra import I, M
+from psimpi.distributed.algebra import I
 from psimpi.distributed.lu import LU
+from psimpi.distributed.matrix import M
 from psimpi.distributed.precise import Precise, promoted
 from psimpi.errors import SingularError
 

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from fractions import Fraction
 
 from psimpi.dense.seed import Weights
-from psimpi.distributed.algebra import M, combine
+from psimpi.distributed.algebra import combine
+from psimpi.distributed.matrix import M
 
 
 def doubled(phis: Sequence[M], weights: Weights) -> M:

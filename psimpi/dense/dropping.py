@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from psimpi.dense.failures import GrowthError
-from psimpi.dense.task import Level
 from psimpi.distributed.entries import flush
 from psimpi.distributed.matrix import DistMatrix
+from psimpi.tasks import Level
 
 # Accuracy. Entries are dropped far below the tolerance, which leaves room for ‖φ_0‖ to grow.
 # They decay so fast away from the diagonal that the band is only a tenth wider for it.

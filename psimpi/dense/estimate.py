@@ -14,12 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psimpi.array_types import UNIT_ROUNDOFF
-from psimpi.dense.task import Level
+from psimpi.array_types import LARGEST_EXPONENT, TINY, UNIT_ROUNDOFF
 from psimpi.distributed.matrix import DistMatrix
+from psimpi.tasks import Level
 
-NEAR_UNDERFLOW = 1e-300  # a norm below this has lost digits, and is no divisor
-_LARGEST_EXPONENT = 700.0  # exp overflows a little further on
 _EVEN_NODES = 33  # of the quadrature in t, besides the times of the levels
 
 
@@ -47,7 +45,7 @@ def phi_error(
     """Return the error of φ_ℓ(A) that comes from the seed and the chain, in units of `size`."""
     known = [level for level in levels if level.exp_norm is not None]
     times = [0.0] + [math.ldexp(1, level.level - scaling) for level in known]
-    logs = [0.0] + [math.log(max(level.exp_norm or 0.0, NEAR_UNDERFLOW)) for level in known]
+    logs = [0.0] + [math.log(max(level.exp_norm or 0.0, TINY)) for level in known]
     if times[-1] < 1:
         # The last φ_0 is not formed. Its norm is extrapolated from the two levels before.
         slope = (logs[-1] - logs[-2]) / (times[-1] - times[-2])
@@ -62,12 +60,12 @@ def phi_error(
         return float(np.exp(first + np.interp(1 - t, times, logs)).sum())
     left = 1 - t[:, None] - t
     kernel = np.where(left > 0, np.abs(left) ** (ell - 1), 0) / math.factorial(ell - 1)
-    return float((np.exp(np.minimum(first[:, None] + masses, _LARGEST_EXPONENT)) * kernel).sum())
+    return float((np.exp(np.minimum(first[:, None] + masses, LARGEST_EXPONENT)) * kernel).sum())
 
 
 def range_error(levels: Sequence[Level], scaling: int, norm: float) -> float:
     """Return the relative error of exp at the last level before it underflowed or overflowed."""
-    known = [level for level in levels if NEAR_UNDERFLOW < (level.exp_norm or 0.0) < math.inf]
+    known = [level for level in levels if TINY < (level.exp_norm or 0.0) < math.inf]
     if not known:
         return 0.0
     last = known[-1]

@@ -5,41 +5,56 @@ from dataclasses import replace
 
 import numpy as np
 
-from psimpi.array_types import Array
-from psimpi.dense.auto import auto
 from psimpi.dense.failures import ExpOverflowError, NotConvergedError, finite_norm
 from psimpi.dense.journal import Journal
-from psimpi.dense.paper import paper
 from psimpi.dense.precision import FIRST_DIGITS, WARN_ABOVE
-from psimpi.dense.prepared import takes_shortcuts
-from psimpi.dense.task import Outcome, Task
-from psimpi.distributed.grid import own_grid
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import NumericalError
-from psimpi.operators.structure import measure
+from psimpi.operators.operator import Operator
+from psimpi.planning.forecasts import dense_bytes
+from psimpi.planning.planner import Plan
+from psimpi.tasks import Answer, Outcome, Task, Watcher
 
 _LARGEST_ESTIMATE = 1e300  # reports are JSON, which has no infinity
 
 # Returns the task's function of a matrix that is not empty, and its estimated relative error.
 # The task is never ψ_0. The journal's state is left with the scaling and the levels.
-Algorithm = Callable[[DistMatrix, Task, Journal], tuple[DistMatrix, float]]
+Algorithm = Callable[[Operator, Task, Journal], tuple[DistMatrix, float]]
+# What the plan for a whole function runs. It gives an answer for each of the task's orders.
+Run = Callable[[Watcher | None], dict[int, Answer[DistMatrix]]]
+
+
+def dense_plan(
+    operator: Operator,
+    task: Task,
+    name: str,
+    method: Algorithm,
+    forecast: tuple[float, float, list[str]],
+) -> Plan[Run]:
+    """Return the plan for one order. The `forecast` is of seconds, matrices held, and steps."""
+
+    def run(watch: Watcher | None) -> dict[int, Answer[DistMatrix]]:
+        return {task.ell: evaluate(operator, task, method, Journal(name, watch))}
+
+    seconds, matrices, steps = forecast
+    return Plan(name, seconds, dense_bytes(operator, matrices), ", ".join(steps), run, True)
 
 
 def evaluate(
-    A: DistMatrix, task: Task, method: Algorithm, journal: Journal
-) -> tuple[DistMatrix, Outcome]:
+    operator: Operator, task: Task, method: Algorithm, journal: Journal
+) -> Answer[DistMatrix]:
     """Return the task's function of a finite square matrix, and how it went. Collective."""
-    grid, n = A.grid, A.shape[0]
+    A, grid, n = operator.dense(), operator.grid, operator.n
     if n == 0:
-        return 1 * A, Outcome(0, 0.0, 0.0, "double", (), ())
+        return Answer(1 * A, Outcome(), journal.state.route, grid.shape, A.block)
     asked, name, exponent = task, _name(task), "A"
     if task.function == "psi" and task.ell == 0:
-        A, task, exponent = -A, replace(task, function="phi"), "−A"
+        operator, task, exponent = operator.scaled(-1), replace(task, function="phi"), "−A"
     flops = grid.meter.flops
     try:
         # Overflow is found from the norms, on all ranks at once.
         with np.errstate(all="ignore"), grid.skipping_tiles(task.shortcuts):
-            value, error = method(A, task, journal)
+            value, error = method(operator, task, journal)
             finite_norm(value)
     except ExpOverflowError:
         raise NumericalError(
@@ -57,7 +72,7 @@ def evaluate(
 
     extended = bool(journal.state.extended)
     error = min(error, _LARGEST_ESTIMATE)
-    warnings = warnings_for(asked, error, extended=extended)
+    warnings = _warnings_for(asked, error, extended=extended)
     if not warnings and journal.sensitivity > WARN_ABOVE:
         sentence = (
             f"{name} is right for A as it is stored, but an eigenvalue is so near a pole that the "
@@ -70,33 +85,23 @@ def evaluate(
             "uncertain: rounding in the huge rates of A may have changed their first digits."
         )
         warnings = (sentence,)
-    return value, Outcome(
+    outcome = Outcome(
         scaling=journal.state.scaling,
         products=grid.total(grid.meter.flops - flops) / (2.0 * n**3),
         error_estimate=error,
         precision="extended" if extended else "double",
         levels=tuple(journal.levels),
-        warnings=warnings,
+        warnings=journal.warnings + warnings,
         column_errors=journal.column_errors,
     )
-
-
-def of_array(a: Array, task: Task) -> Array:
-    """Return the task's function of a small, finite, square array, on this process alone."""
-
-    def chain(A: DistMatrix, task: Task, journal: Journal) -> tuple[DistMatrix, float]:
-        structure = measure(A, A.grid, use_sparsity=takes_shortcuts(task, len(a)))
-        return auto(A, task, journal, structure)
-
-    route, method = ("paper", paper) if task.method == "paper" else ("chain", chain)
-    return evaluate(DistMatrix.from_numpy(a, own_grid()), task, method, Journal(route))[0].local
+    return Answer(value, outcome, journal.state.route, grid.shape, A.block)
 
 
 def _name(task: Task) -> str:
     return f"{'ψ' if task.function == 'psi' else 'φ'}_{task.ell}(A)"
 
 
-def warnings_for(task: Task, error: float, *, extended: bool) -> tuple[str, ...]:
+def _warnings_for(task: Task, error: float, *, extended: bool) -> tuple[str, ...]:
     """Return the warning that an estimated relative error calls for, if any."""
     if not error > WARN_ABOVE:
         return ()

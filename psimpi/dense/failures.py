@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from psimpi.distributed.algebra import Algebra
+from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import NumericalError
 
 
@@ -29,7 +30,7 @@ class ExpOverflowError(NumericalError):
     """The exponential passed the largest double."""
 
 
-def finite_norm(X: Algebra) -> float:
+def finite_norm(X: Algebra[DistMatrix]) -> float:
     """Return ‖X‖∞, or raise ExpOverflowError if X has overflowed. Collective."""
     norm = X.norm()
     if norm == math.inf:

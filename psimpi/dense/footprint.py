@@ -1,12 +1,12 @@
 """How many n×n matrices a computation holds at its peak, the input included.
 
-drivers/memory_use.py measures these.
+drivers/bench/memory_use.py measures these.
 """
 
 from dataclasses import replace
 
 from psimpi.dense.polynomials import MOST_POWERS
-from psimpi.dense.task import Task
+from psimpi.tasks import Task
 
 SOLVES_ALONE = 3.0  # the rational start where exp vanishes: A, the partial fractions, their sum
 LOW_RANK = 5.0  # where exp has low rank: A, X₁, T(A)⁻¹ or ψ, one more, and the thin factors
@@ -14,7 +14,7 @@ LOW_RANK = 5.0  # where exp has low rank: A, X₁, T(A)⁻¹ or ψ, one more, an
 
 def matrices_held(task: Task) -> float:
     """Return the most that any matrix needs, short of an unasked double-double pass."""
-    inverts = task.function == "psi" and task.ell > 0
+    inverts = task.inverts
     if task.method == "paper":
         # The seeds so far, B, a denominator and its start, stored powers and two partial sums.
         return task.ell + MOST_POWERS + 5

@@ -8,11 +8,12 @@ import numpy as np
 
 from psimpi.array_types import Array
 from psimpi.dense.seed_plan import SeedPlan
-from psimpi.dense.task import Level, Progress, Snapshot, Watcher
-from psimpi.distributed.algebra import Algebra, M
+from psimpi.distributed.algebra import Algebra
 from psimpi.distributed.extended import Extended
+from psimpi.distributed.matrix import DistMatrix, M
 from psimpi.distributed.multiprecision import MultiPrecision
 from psimpi.operators.structure import Structure
+from psimpi.tasks import Level, Progress, Snapshot, Watcher
 
 Stage = Literal["paper", "chain", "inversion", "ratios"]
 
@@ -84,11 +85,6 @@ class State:
         return cls(**fields, levels=[_level(level) for level in notes["levels"]])
 
 
-def saved_route(snapshot: Snapshot) -> str:
-    """Return the name of the route that wrote a snapshot."""
-    return State.from_notes(snapshot.notes).route
-
-
 class Journal:
     """What must outlive a restart: the state, and the matrices of the last step.
 
@@ -105,6 +101,7 @@ class Journal:
         self.state = State.from_notes(resume.notes) if resume else State(route)
         self.earlier = self._saved.pop("earlier", None)
         self.total = 1
+        self.warnings: tuple[str, ...] = ()
         self.sensitivity = 0.0  # of the result to rounding A, where a pole makes that large
         self.slow_error = 0.0  # of ψ with huge rates: the relative error of its worst column
         self.column_errors: Array | None = None  # see Outcome
@@ -123,7 +120,7 @@ class Journal:
                 matrices[name] = high if low is None else Extended(high, low)
         return matrices
 
-    def mark(self, stage: Stage, label: str, matrices: Mapping[str, Algebra]) -> None:
+    def mark(self, stage: Stage, label: str, matrices: Mapping[str, Algebra[DistMatrix]]) -> None:
         """Tell the watcher that a step is done, and what is needed to go on. Collective."""
         self._step += 1
         self.state.stage = stage

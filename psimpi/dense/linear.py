@@ -24,10 +24,10 @@ from psimpi.dense.near_identity import invert_near_identity
 from psimpi.dense.newton import Inverse, adjoint_start, diagonal_start, invert, newton_schulz
 from psimpi.dense.newton_rules import StoppingRule, VariableOrder
 from psimpi.dense.prepared import PreparedMatrix
-from psimpi.dense.task import Level
-from psimpi.distributed.algebra import M, combine
-from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.algebra import combine
+from psimpi.distributed.matrix import DistMatrix, M
 from psimpi.distributed.probes import PowerNorms, log_spectral_radius
+from psimpi.tasks import Level
 
 # Accuracy.
 _ROUNDING_LEVEL = 64 * UNIT_ROUNDOFF  # a smaller R is all rounding, and has no relative error
@@ -79,9 +79,9 @@ def psi_from_linear_start(
     remainder = combine([(1, value), (c, A.dense())], -c * sigma).norm()
     # For a very stiff A that difference is mostly the rounding of ψ, which is counted below.
     remainder = max(remainder - 4 * UNIT_ROUNDOFF * norm, min(remainder, c * sigma * inverse))
-    below, top = (phi_error(journal.levels, scaling, prepared.norm, j) for j in (ell - 1, ell))
+    below, own = (phi_error(journal.levels, scaling, prepared.norm, j) for j in (ell - 1, ell))
     size = matrices["residual"].norm()
-    relative = c * (below + sigma * top) / size if size > _ROUNDING_LEVEL else 0.0
+    relative = c * (below + sigma * own) / size if size > _ROUNDING_LEVEL else 0.0
     rounding = 2 * UNIT_ROUNDOFF * inverse * norm * (1 + size)
     return Approximation(value, remainder * inverse * relative + rounding + noise * norm, noise)
 

@@ -16,13 +16,13 @@ from psimpi.dense.failures import GrowthError
 from psimpi.dense.journal import State
 from psimpi.dense.prepared import PreparedMatrix
 from psimpi.dense.seed import Weights
-from psimpi.dense.task import Level
 from psimpi.distributed.algebra import Algebra, I, Scalar, combine
 from psimpi.distributed.entries import flush
 from psimpi.distributed.lowrank import Factors, compress
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.probes import probes
 from psimpi.distributed.shifted import Shifted
+from psimpi.tasks import Level
 
 # Accuracy.
 _MOST_GROWTH = 8.0  # of ‖φ_0‖; more would magnify the error of the factors
@@ -63,7 +63,7 @@ class LowRankChain:
 
 
 def low_rank_chain(
-    phis: Sequence[Algebra], doublings: int, prepared: PreparedMatrix, state: State
+    phis: Sequence[Algebra[DistMatrix]], doublings: int, prepared: PreparedMatrix, state: State
 ) -> LowRankChain | None:
     """Take the remaining doublings on factors of φ_0 if that is cheaper, or return None.
 

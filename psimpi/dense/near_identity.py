@@ -9,9 +9,9 @@ import numpy as np
 from psimpi.dense.newton import Inverse, newton_schulz
 from psimpi.dense.newton_rules import MixedPrecision, StoppingRule, VariableOrder
 from psimpi.dense.prepared import PreparedMatrix
-from psimpi.distributed.algebra import I, M, combine
+from psimpi.distributed.algebra import I, combine
 from psimpi.distributed.lu import LU
-from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.matrix import DistMatrix, M
 from psimpi.distributed.panels import occupancy
 from psimpi.distributed.probes import PowerNorms, probes
 from psimpi.distributed.shifted import Shifted
@@ -20,7 +20,6 @@ from psimpi.errors import SingularError
 # Speed.
 _FEW_STEPS = -120.0  # log₂‖R⁹‖ below which two products, one in single precision, do as well
 _MOSTLY_DENSE = 0.5  # the share of R's tiles in use; products skip the others, and LU does not
-_LU_FROM_ORDER = 384
 _LONGEST_ORDER = 9  # of a Newton–Schulz step; the start is chosen to suit that step
 # The linear start's residual has its spectrum in [−1/4, 1/4] on the negative axis. Ties go to 0.
 _CENTRES = np.array(sorted(range(-16, 17), key=abs)) / 64
@@ -56,7 +55,7 @@ def _by_factors(R: DistMatrix) -> Inverse[DistMatrix] | None:
     norm = R.norm()
     if not _FEW_STEPS < PowerNorms.of(R, norm)[_LONGEST_ORDER] < 0:
         return None
-    if R.shape[0] < _LU_FROM_ORDER or occupancy(R).mean() < _MOSTLY_DENSE:
+    if occupancy(R).mean() < _MOSTLY_DENSE:
         return None
     try:
         rest = LU(I - R).solve(R)

@@ -11,9 +11,9 @@ import numpy as np
 from psimpi.array_types import Array
 from psimpi.dense.failures import NotConvergedError
 from psimpi.dense.newton_rules import IN_DOUBLE, History, StepRule, StoppingRule, second_order
-from psimpi.distributed.algebra import I, M
+from psimpi.distributed.algebra import I
 from psimpi.distributed.entries import rescaled, set_diagonal
-from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.matrix import DistMatrix, M
 from psimpi.distributed.precise import by_parts, promoted
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from psimpi.array_types import UNIT_ROUNDOFF
 from psimpi.dense.failures import NotConvergedError
 from psimpi.dense.polynomials import GEOMETRIC_DEGREES, geometric_sum
-from psimpi.distributed.algebra import Algebra, M
-from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.algebra import Algebra
+from psimpi.distributed.matrix import DistMatrix, M
 from psimpi.distributed.probes import PowerNorms
 
 # Accuracy.
@@ -140,7 +140,7 @@ class History:
         """
         return self.trace < _CONTRACTING and self.change < _SETTLED
 
-    def next_step(self, residual: Algebra) -> Step:
+    def next_step(self, residual: Algebra[DistMatrix]) -> Step:
         """Measure a residual and return the step to take, or raise NotConvergedError."""
         R = residual.dense()
         self.residuals.append(R.norm())
@@ -150,7 +150,7 @@ class History:
         self._step = self._steps(R, self.residuals[-1])
         return self._step
 
-    def ends_with(self, X: Algebra, update: Algebra) -> bool:
+    def ends_with(self, X: Algebra[DistMatrix], update: Algebra[DistMatrix]) -> bool:
         """Measure the update that gave X, and say whether X is the result."""
         self.updates.append(update.norm())
         if self._step.final:

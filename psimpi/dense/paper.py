@@ -15,9 +15,9 @@ from psimpi.dense.newton import Inverse, invert
 from psimpi.dense.newton_rules import VariableOrder
 from psimpi.dense.paper_observer import Observer
 from psimpi.dense.polynomials import polynomial
-from psimpi.dense.task import Task
-from psimpi.distributed.algebra import I, M
-from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.algebra import I
+from psimpi.distributed.matrix import DistMatrix, M
+from psimpi.tasks import Task
 
 # The middle of 1/N̂_{d,1}'s range on |z| ≤ 4, which leaves a residual below 0.61.
 _PSI1_START = 0.85

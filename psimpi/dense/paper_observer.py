@@ -6,16 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from psimpi.array_types import UNIT_ROUNDOFF
-from psimpi.dense.estimate import NEAR_UNDERFLOW
+from psimpi.array_types import TINY, UNIT_ROUNDOFF
 from psimpi.dense.failures import finite_norm
 from psimpi.dense.journal import Journal, named_phis, take_phis
 from psimpi.dense.newton import Inverse
 from psimpi.dense.tangent import Tangent
-from psimpi.dense.task import Level, Task
 from psimpi.distributed.entries import flush
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.probes import probes
+from psimpi.tasks import Level, Task
 
 # Speed.
 _NEGLIGIBLE = 2.0**-200  # far below rounding; such entries only turn subnormal and fill tiles
@@ -92,12 +91,12 @@ class Observer:
             rounding += updates[-1] / psi.norm() if updates else 0
         value = phi if psi is None else psi
         size = np.abs(value.apply(probes(phi.shape[0])[:, 1])).max()
-        measured = rounding + (np.abs(error).max() / size if size > NEAR_UNDERFLOW else 0)
+        measured = rounding + (np.abs(error).max() / size if size > TINY else 0)
         return phi.grid.max(measured if psi is not None else max(measured, self._unseen_error()))
 
     def _unseen_error(self) -> float:
         """Return 1 if rounding may have made a slow mode decay, and the tangent with it."""
         state = self._journal.state
-        alive = [x.level for x in state.levels if (x.exp_norm or 0.0) > NEAR_UNDERFLOW]
+        alive = [x.level for x in state.levels if (x.exp_norm or 0.0) > TINY]
         # The seeds' rounding moves an eigenvalue of exp by a unit, which each doubling doubles.
         return float(math.ldexp(UNIT_ROUNDOFF, max(alive, default=0)) >= 1)

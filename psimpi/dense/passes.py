@@ -1,107 +1,224 @@
-"""One pass of the default method: a plan, a squaring chain and, for ψ, one inversion."""
+"""What follows a route's first pass: passes of higher precision while its error is too large."""
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
-from psimpi.array_types import UNIT_ROUNDOFF
-from psimpi.dense.chain import Phis, squaring_chain
-from psimpi.dense.estimate import Approximation, backward_error, phi_error
-from psimpi.dense.failures import GrowingModesError, finite_norm
-from psimpi.dense.journal import Journal
-from psimpi.dense.linear import psi_from_linear_start
-from psimpi.dense.prepared import PreparedMatrix
-from psimpi.dense.rational import psi_from_rational_start
-from psimpi.dense.ratios import psi_from_ratios
-from psimpi.dense.seed_plan import SeedPlan, make_plan
-from psimpi.dense.task import Task
-from psimpi.distributed.algebra import M
-from psimpi.distributed.entries import set_diagonal
+from psimpi.array_types import UNIT_ROUNDOFF, Array
+from psimpi.dense import precision
+from psimpi.dense.chain_pass import chain_pass, precise_pass
+from psimpi.dense.estimate import Approximation, range_error
+from psimpi.dense.failures import ExpOverflowError, GrowthError, NotConvergedError
+from psimpi.dense.footprint import matrices_held, matrices_with_digits
+from psimpi.dense.journal import Journal, State
+from psimpi.dense.precision import EXTENDED_UNIT, NO_DIGIT, WARN_ABOVE
+from psimpi.dense.prepared import PreparedMatrix, framed, prepare
+from psimpi.dense.relative import column_peaks, model_error, relative, worst_column
+from psimpi.distributed.extended import Extended
 from psimpi.distributed.matrix import DistMatrix
-from psimpi.operators.structure import huge_rates
+from psimpi.distributed.multiprecision import MultiPrecision, digit_count
+from psimpi.distributed.precise import Precise
+from psimpi.distributed.probes import log_spectral_radius
+from psimpi.errors import InputError, NumericalError, PoleError
+from psimpi.operators.operator import Operator
+from psimpi.system.memory import require_room
+from psimpi.tasks import Task
 
-# Beyond this norm exp rises too steeply for the quadrature of `phi_error`, and φ′ is about φ.
-_STEEP = 1e6
+Pass = Callable[[PreparedMatrix, Task, Journal], Approximation]
 
-
-def chain_pass(
-    prepared: PreparedMatrix, task: Task, journal: Journal, plan: SeedPlan | None = None
-) -> Approximation:
-    """Run the whole chain in double precision, by `plan` if it is known already. Collective."""
-    if prepared.frame.has_huge_rates and journal.state.plan is None:
-        journal.state.shortcuts = False
-    if prepared.frame.has_huge_rates and not journal.state.shortcuts:
-        prepared = replace(prepared, shortcuts=False)
-        return precise_pass(_nudged(prepared.A), prepared, task, journal)
-    form = prepared.sparse if prepared.shortcuts and prepared.sparse is not None else prepared.A
-    plan = journal.state.plan or plan
-    plan = plan or make_plan(form, prepared.A.grid, task.ell, prepared.tolerance)
-    return _whole_chain(prepared.A, prepared, task, plan, journal)
+_AT_POLE = 1e-3  # the last digit of A then decides the first three of ψ
 
 
-def precise_pass(A: M, prepared: PreparedMatrix, task: Task, journal: Journal) -> Approximation:
-    """Run the whole chain in the precision of A, so that it keeps slow rates. Collective."""
-    plan = journal.state.plan or make_plan(
-        prepared.A, prepared.A.grid, task.ell, prepared.tolerance, exact=True
-    )
-    return _whole_chain(A, prepared, task, plan, journal)
+@dataclass(frozen=True)
+class _Result:
+    """A pass's function of the user's matrix, if it gave one, and its relative errors.
 
-
-def _nudged(A: DistMatrix) -> DistMatrix:
-    """Return A with the last bit of its huge diagonal entries changed.
-
-    Where huge rates cancel exactly, rounding may keep that by luck while it loses a slow rate
-    beside them, and a finer pass would lose the same one. After this change the two differ.
+    `strict` is the error that further passes are to remove. It is `error`, in the ∞-norm, but for ψ
+    with huge rates: those make the norm, so there each column is held to its own size.
     """
-    nudged = 1 * A
-    set_diagonal(nudged, A.diagonal() * (1 + 2 * UNIT_ROUNDOFF * huge_rates(A)))
-    return nudged
+
+    value: DistMatrix | None
+    error: float
+    strict: float
+    unit: float
+    state: State
+    column_errors: Array | None = None  # see Outcome
 
 
-def rational_pass(
-    prepared: PreparedMatrix, task: Task, journal: Journal, plan: SeedPlan, *, exp_vanishes: bool
-) -> Approximation:
-    """Compute ψ from the rational start. `plan` is for the chain of exp alone. Collective."""
-    plan = journal.state.plan or plan
-    announce(plan, task, journal, rational=True)
-    chain = (
-        None if exp_vanishes else partial(squaring_chain, prepared.A, prepared, 0, plan, journal)
-    )
-    return psi_from_rational_start(prepared, task.ell, plan.scaling, chain, journal)
+def in_passes(
+    first_pass: Pass,
+    operator: Operator,
+    task: Task,
+    journal: Journal,
+    prepared: PreparedMatrix | None = None,
+) -> tuple[DistMatrix, float]:
+    """Return the task's function of A, not ψ_0, and its estimated relative error. Collective.
+
+    The passes, each only if the one before is not good enough, are: `first_pass` with shortcuts,
+    the chain without, the chain in double-double, and the chain with ever more digits. If A is a
+    rounded product t·B, the passes in higher precision start from t and B.
+    """
+    n, A = operator.n, operator.dense()
+    prepared = prepared or prepare(operator, task, journal.state.frame)
+    if journal.state.frame is None:
+        journal.state.frame = prepared.frame
+        journal.begin_pass(extended=0, shortcuts=prepared.shortcuts)
+    passes = _Passes(prepared, task, journal)
+    if not journal.state.extended:
+        passes.in_double(first_pass)
+        wanted = passes.best.strict > precision.worth_extending(n, task, journal.state)
+        held = matrices_held(replace(task, precision="extended"))
+        if task.precision == "double" or (
+            task.precision == "auto" and not (wanted and _has_room(A, held))
+        ):
+            return passes.conclusion()
+        passes.begin()
+    t, B = 1.0, prepared.A
+    if operator.unrounded is not None:
+        t, B = operator.unrounded[0], framed(operator.unrounded[1], prepared.frame)
+    passes.refine(Extended.of(B) if t == 1 else t * Extended.of(B), EXTENDED_UNIT)
+    for bits in precision.long_precisions(prepared.norm):
+        # Undoing the balancing may magnify an error by its spread.
+        digits = digit_count(n, bits + math.frexp(prepared.spread)[1])
+        worth = precision.worth_long_pass(A, task, journal.state, digits)
+        wanted = passes.best.strict > worth or (passes.best.error > WARN_ABOVE and worth < math.inf)
+        if not (wanted and _has_room(A, matrices_with_digits(task, digits))):
+            break
+        passes.begin()
+        passes.refine(t * MultiPrecision.of(B, digits), 2.0**-bits)
+    return passes.conclusion()
 
 
-def _whole_chain(
-    A: M, prepared: PreparedMatrix, task: Task, plan: SeedPlan, journal: Journal
-) -> Approximation:
-    announce(plan, task, journal, rational=False)
-    inverts = task.function == "psi"
-    chain = partial(squaring_chain, A, prepared, task.ell, plan, journal, to_invert=inverts)
-    if inverts:
-        phis = None
+def _has_room(A: DistMatrix, matrices: float) -> bool:
+    """Say whether there is memory for a later pass that holds so many matrices. Collective."""
+    held = 2  # A and the result in double precision
+    try:
+        require_room(A.grid.comm, A.shape[0], A.dtype.itemsize, matrices - held)
+    except InputError:
+        return False
+    return True
+
+
+class _Passes:
+    """The passes of one run, and the `best` result so far. All methods are collective."""
+
+    def __init__(self, prepared: PreparedMatrix, task: Task, journal: Journal) -> None:
+        self._prepared, self._task, self._journal = prepared, task, journal
+        self._is_by_columns = task.inverts and prepared.frame.has_huge_rates
+        self._overflow_time: int | None = None  # log₂ of it, if the last pass overflowed
+        # A checkpoint inside the double-double pass holds the result before. Format 1 also has a
+        # second such pass, numbered 2.
+        state = journal.state
+        error = math.inf if state.earlier_error is None else state.earlier_error
+        unit = EXTENDED_UNIT if state.extended == 2 else UNIT_ROUNDOFF
+        earlier = State(state.route, state.frame, 0, traces=state.earlier_traces)
+        self.best = _Result(journal.earlier, error, math.inf, unit, earlier)
+
+    def in_double(self, first_pass: Pass) -> None:
+        """Run the first pass, and the chain without shortcuts if that pass asks for it."""
+        prepared, task, journal = self._prepared, self._task, self._journal
+
+        def run() -> Approximation:
+            if journal.state.shortcuts:
+                try:
+                    return first_pass(prepared, task, journal)
+                except GrowthError:  # leaving the handler frees the abandoned chain
+                    journal.begin_pass(extended=0, shortcuts=False)
+            return chain_pass(replace(prepared, shortcuts=False), task, journal)
+
+        if (found := self._attempt(run, UNIT_ROUNDOFF)) is not None:
+            value = prepared.undo(found.value)
+            error = model_error(found.error, value, prepared, journal.state)
+            strict = worst_column(error * value.norm(), value) if self._is_by_columns else error
+            self.best = _Result(value, error, strict, UNIT_ROUNDOFF, journal.state)
+
+    def begin(self) -> None:
+        """Start the journal of a pass in higher precision, with what a restart needs of `best`."""
+        best, journal = self.best, self._journal
+        journal.begin_pass(extended=1)
+        journal.earlier, journal.state.earlier_traces = best.value, best.state.traces
+        journal.state.earlier_error = best.error if best.error < NO_DIGIT else None
+
+    def refine(self, A: Precise, unit: float) -> None:
+        """Run the chain on A, which is the prepared matrix in a higher precision."""
+        task, journal, earlier = self._task, self._journal, self.best
+        prepared = replace(self._prepared, shortcuts=False, unit=unit)
+        found = self._attempt(lambda: precise_pass(A, prepared, task, journal), unit)
+        if found is None:
+            return
+        sensitivity = _pole_sensitivity(found.value, prepared, task)
+        value, noise = prepared.undo(found.value), found.noise
+        in_double = model_error(found.error, value, prepared, journal.state)
+        del found
+        change = value if earlier.value is None else value - earlier.value
+        gap, norm = relative(change.norm(), value), value.norm()
+        bounds = gap < NO_DIGIT and precision.gap_bounds_error(
+            prepared.norm, unit, journal.state.traces, earlier.state.traces
+        )
+        grading = prepared.grading if bounds else None
+        refined = partial(precision.refined_error, unit, earlier.unit, grading=grading)
+        error = value.grid.max(UNIT_ROUNDOFF + noise + refined(gap, in_double))
+        columns = refined(column_peaks(change), in_double, norm)
+        strict = UNIT_ROUNDOFF + worst_column(columns, value) if self._is_by_columns else error
+        if error < NO_DIGIT and sensitivity > _AT_POLE:
+            raise _pole(task)
+        journal.sensitivity = sensitivity
+        self.best = _Result(value, error, strict, unit, journal.state, columns)
+
+    def conclusion(self) -> tuple[DistMatrix, float]:
+        """Return the best result and its error, or raise the reason why there is none."""
+        best, task, journal = self.best, self._task, self._journal
+        if best.value is not None and (best.error < NO_DIGIT or not journal.state.extended):
+            journal.state = best.state if best.state.levels else replace(journal.state, extended=0)
+            journal.column_errors = best.column_errors
+            journal.slow_error = best.strict if self._is_by_columns else 0.0
+            return best.value, best.error
+        is_singular = best.value is None and self._overflow_time is None
+        raise _pole(task) if is_singular else _too_sensitive(task)
+
+    def _attempt(self, run: Callable[[], Approximation], unit: float) -> Approximation | None:
+        """Return what a pass gives, or None if it fails in a way that more digits might cure.
+
+        Rounding can make a mode grow. An overflow is real if the levels before it were accurate,
+        or if a finer pass overflows at the same time.
+        """
+        before, self._overflow_time = self._overflow_time, None
         try:
-            if journal.state.stage != "ratios":
-                return psi_from_linear_start(A, prepared, task.ell, plan.scaling, chain, journal)
-        except GrowingModesError as growth:
-            phis = growth.phis
-        return psi_from_ratios(phis, prepared, task.ell, plan.scaling, journal)
-    return phi_from_chain(chain(), prepared, task.ell, journal)
+            return run()
+        except NotConvergedError:
+            return None
+        except ExpOverflowError:
+            state = self._journal.state
+            self._overflow_time = len(state.levels) - state.scaling
+            error = range_error(state.levels, state.scaling, self._prepared.norm)
+            is_accurate = self._prepared.A.grid.max(error * (unit / UNIT_ROUNDOFF)) < NO_DIGIT
+            if is_accurate or self._overflow_time == before:
+                raise
+            return None
 
 
-def phi_from_chain(
-    phis: Phis[M], prepared: PreparedMatrix, ell: int, journal: Journal
-) -> Approximation:
-    """Take the last step to φ_ℓ, and estimate its error. Collective."""
-    value, plan = phis.mix({ell: 1}).dense(), journal.state.plan
-    assert plan is not None
-    norm = finite_norm(value)
-    rounding = UNIT_ROUNDOFF * norm * math.sqrt(plan.scaling + plan.degree)
-    error = phi_error(journal.levels, plan.scaling, prepared.norm, ell)
-    if (journal.levels[-1].exp_norm or 0.0) > _STEEP:
-        error = max(error, backward_error(journal.levels, plan.scaling, prepared.norm) * norm / 2)
-    return Approximation(value, error + rounding)
+def _pole_sensitivity(psi: DistMatrix, prepared: PreparedMatrix, task: Task) -> float:
+    """Return the relative change in ψ from rounding A, if an eigenvalue is near a pole.
+
+    Away from the poles no eigenvalue of ψ is much larger than those of the linear start.
+    """
+    if not task.inverts:
+        return 0.0
+    start = math.factorial(task.ell - 1) * (task.ell + prepared.norm)
+    return UNIT_ROUNDOFF * math.pow(2, log_spectral_radius(psi)) / start
 
 
-def announce(plan: SeedPlan, task: Task, journal: Journal, *, rational: bool) -> None:
-    """Enter a pass's plan in the journal."""
-    journal.state.plan, journal.state.scaling, journal.state.rational = plan, plan.scaling, rational
-    journal.total = plan.scaling + 1 + (task.function == "psi")
+def _pole(task: Task) -> NumericalError:
+    return PoleError(
+        f"φ_{task.ell}(A) is singular to working precision: an eigenvalue of A lies at a pole of "
+        f"ψ_{task.ell}, or would after a change in the last digits of A; scale A differently"
+    )
+
+
+def _too_sensitive(task: Task) -> NumericalError:
+    way_out = "leave `precision` to auto" if task.precision == "double" else "scale A down"
+    return NumericalError(
+        f"φ_{task.ell}(A) is so sensitive to rounding that no digit of it is certain in any "
+        f"precision that time and memory allow; {way_out}"
+    )

@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 from fractions import Fraction
 
-from psimpi.distributed.algebra import I, M, Scalar, combine
+from psimpi.distributed.algebra import I, Scalar, combine
+from psimpi.distributed.matrix import M
 
 MOST_POWERS = 4  # stored at once; a fifth would save a product only above degree 24
 

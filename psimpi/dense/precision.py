@@ -8,8 +8,8 @@ import numpy as np
 
 from psimpi.array_types import UNIT_ROUNDOFF, Array
 from psimpi.dense.journal import State
-from psimpi.dense.task import Task
 from psimpi.distributed.matrix import DistMatrix
+from psimpi.tasks import Task
 
 # Accuracy.
 EXTENDED_UNIT = 2.0**-90  # double-double products carry about 95 bits
@@ -17,6 +17,9 @@ _LONG_BITS = (160, 320, 640)  # of the passes after it
 _MOST_BITS = 1060  # a unit roundoff must itself be a double
 NO_DIGIT = 0.1  # a relative error that leaves no digit certain
 FIRST_DIGITS = 1e-3
+_ROUNDINGS = 3.0
+# The squaring chain rarely estimates more than this, so a quicker first pass that does gives way.
+CHAIN_DOES_BETTER = 2e-14
 WARN_ABOVE = 1e-8  # a relative error that takes half of a double's digits
 
 # Speed. Work is in flops on all ranks together, so that the result does not depend on the ranks.
@@ -73,10 +76,26 @@ def long_precisions(norm: float) -> list[int]:
     return sorted({min(bits + max(math.frexp(norm)[1], 0), _MOST_BITS) for bits in _LONG_BITS})
 
 
-def worth_extending(n: int, state: State | None = None) -> float:
+def likely_error(task: Task, norm: float) -> float:
+    """Return a typical estimate for the squaring chain in double, before it has run.
+
+    Rounding acts like a relative change of a few units in A. That changes φ by ‖A‖ times as much,
+    but ψ, which grows like A, only as much.
+    """
+    return _ROUNDINGS * UNIT_ROUNDOFF * (1 if task.inverts else max(norm, 1))
+
+
+def repeats(n: int, task: Task, error: float) -> bool:
+    """Say whether a result in double with this error is repeated, memory permitting."""
+    return task.precision == "extended" or (
+        task.precision == "auto" and error > worth_extending(n, task)
+    )
+
+
+def worth_extending(n: int, task: Task, state: State | None = None) -> float:
     """Return the estimate above which a run is repeated in double-double arithmetic."""
     least = _ENOUGH_FOR_RATIOS if state and state.stage == "ratios" else 0
-    return max(_worth((n / _CHEAP_ORDER) ** 3), least)
+    return max(_worth((n / _CHEAP_ORDER) ** 3), least, task.tol)
 
 
 def worth_long_pass(A: DistMatrix, task: Task, state: State, digits: int) -> float:
@@ -85,7 +104,7 @@ def worth_long_pass(A: DistMatrix, task: Task, state: State, digits: int) -> flo
     products = (task.ell + 1) * state.scaling * (1 + 4 * has_ratios) + _SERIES_PRODUCTS
     flops = digits**2 * n**3 * (A.dtype.itemsize / 8) ** 2
     work = products * (flops + _WORK_AN_ENTRY * digits * n * n + _WORK_A_CALL)
-    return _worth(work / _MOMENT) if work <= _MOST_WORK else math.inf
+    return max(_worth(work / _MOMENT), task.tol) if work <= _MOST_WORK else math.inf
 
 
 def _worth(moments: float) -> float:

@@ -1,17 +1,18 @@
-"""The matrix that the default method works on: the user's, reordered and balanced."""
+"""The matrix that a pass works on: the user's, reordered and balanced."""
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from psimpi.array_types import UNIT_ROUNDOFF, Sparse
-from psimpi.dense.task import Task
 from psimpi.distributed.entries import is_triangular, rescaled
 from psimpi.distributed.matrix import DistMatrix
-from psimpi.distributed.redistribute import permuted
 from psimpi.distributed.sparse import replicated_sparse
+from psimpi.operators.operator import Operator
 from psimpi.operators.structure import Structure
+from psimpi.tasks import Task
 
 # Accuracy.
 _TRUNCATION = 1 / 4  # of the unit roundoff, so that what is left out stays below rounding
@@ -30,6 +31,12 @@ def takes_shortcuts(task: Task, n: int) -> bool:
     return task.shortcuts and task.ell > 0 and n >= _SHORTCUTS_FROM
 
 
+def structure_for(operator: Operator, task: Task) -> Structure:
+    """Return the structure, with a sparse form only if the task may use one. Collective."""
+    with np.errstate(all="ignore"):
+        return operator.structure(takes_shortcuts(task, operator.n))
+
+
 def spread_of(structure: Structure) -> float:
     """Return cond(D), the most by which undoing the balancing D can magnify an error."""
     return 1.0 if structure.exponents is None else 2.0 ** int(np.ptp(structure.exponents))
@@ -45,8 +52,10 @@ class PreparedMatrix:
     """A = D⁻¹·Pᵀ·(the user's matrix)·P·D, with the order P and the balancing D of `frame`.
 
     Both are exact, and so is undoing them. `shortcuts` and the unit roundoff are those of a pass.
+    For a list of orders, `chains` keeps each pass's squaring chain for the lower ones.
     """
 
+    operator: Operator
     A: DistMatrix
     sparse: Sparse | None
     norm: float
@@ -55,6 +64,7 @@ class PreparedMatrix:
     shortcuts: bool
     unit: float = UNIT_ROUNDOFF
     may_factor: bool = False  # whether an LU solve may stand in for Newton–Schulz
+    chains: dict[tuple[float, bool], Any] | None = None
 
     @property
     def spread(self) -> float:
@@ -76,29 +86,27 @@ class PreparedMatrix:
         """The residual at which Newton–Schulz may stop."""
         return _RESIDUAL * self.tolerance
 
-    def log_norm(self) -> float:
-        """Return the logarithmic ∞-norm μ, for which ‖exp(A)‖ ≤ exp(μ). Collective."""
-        diagonal = self.A.diagonal()
-        return self.A.grid.max((self.A.abs_sums(1) - np.abs(diagonal) + diagonal.real).max())
-
     def undo(self, X: DistMatrix) -> DistMatrix:
         """Turn a function of A into that function of the user's matrix. Collective."""
         order, exponents = self.frame.order, self.frame.exponents
         if exponents is not None:
             X = rescaled(X, exponents, -exponents)
-        return X if order is None else permuted(X, np.argsort(order))
+        return X if order is None else X.permuted(np.argsort(order))
 
 
-def prepare(
-    A: DistMatrix, structure: Structure, saved: Structure | None = None, *, shortcuts: bool
-) -> PreparedMatrix:
-    """Reorder and balance A as `structure` says, or as the `saved` frame does. Collective."""
+def prepare(operator: Operator, task: Task, saved: Structure | None = None) -> PreparedMatrix:
+    """Reorder and balance A as its structure says, or as the `saved` frame does. Collective."""
+    structure = structure_for(operator, task)
     frame = replace(saved, has_huge_rates=structure.has_huge_rates) if saved else structure
-    triangular, S = is_triangular(A), structure.sparse
-    if frame.order is not None:
-        A = permuted(A, frame.order)
-    if frame.exponents is not None:
-        A = rescaled(A, -frame.exponents, frame.exponents)
+    A, S = framed(operator.dense(), frame), structure.sparse
     if saved is not None and S is not None:
         S = replicated_sparse(A)
-    return PreparedMatrix(A, S, A.norm(), triangular, frame, shortcuts)
+    triangular, shortcuts = is_triangular(operator.dense()), takes_shortcuts(task, operator.n)
+    chains: dict[tuple[float, bool], Any] | None = {} if task.lower else None
+    return PreparedMatrix(operator, A, S, A.norm(), triangular, frame, shortcuts, chains=chains)
+
+
+def framed(A: DistMatrix, frame: Structure) -> DistMatrix:
+    """Return D⁻¹·Pᵀ·A·P·D. Collective."""
+    A = A if frame.order is None else A.permuted(frame.order)
+    return A if frame.exponents is None else rescaled(A, -frame.exponents, frame.exponents)

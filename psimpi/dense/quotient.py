@@ -11,18 +11,56 @@ import math
 
 from psimpi.array_types import UNIT_ROUNDOFF
 from psimpi.dense.chain import squaring_chain
+from psimpi.dense.chain_route import SEED_PRODUCTS, TYPICAL_NORM, plan_in_passes, scaling_for
 from psimpi.dense.estimate import Approximation
+from psimpi.dense.evaluate import Run
 from psimpi.dense.failures import GrowthError
+from psimpi.dense.footprint import matrices_held
 from psimpi.dense.journal import Journal
-from psimpi.dense.prepared import PreparedMatrix
+from psimpi.dense.precision import CHAIN_DOES_BETTER
+from psimpi.dense.prepared import PreparedMatrix, structure_for, takes_shortcuts
 from psimpi.dense.seed_plan import make_plan
-from psimpi.dense.task import Level, Task
 from psimpi.distributed.algebra import combine
 from psimpi.distributed.lu import LU
+from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.probes import two_norm
 from psimpi.errors import SingularError
+from psimpi.operators.operator import Operator
+from psimpi.planning.forecasts import dense_seconds, lu_products
+from psimpi.planning.planner import Offers
+from psimpi.tasks import Level, Task
 
-_ACCEPTED = 1e-14  # a larger estimate gives way to the whole chain, which may do better
+_LEAST_MODULUS = 1.5  # of an eigenvalue, so that exp − 1 − z does not cancel
+_ROUNDINGS = 4.0  # units that a product or a solve is typically off by
+
+
+def plans(operator: Operator, task: Task) -> Offers[Run]:
+    """It suits a dense, well scaled and damped A with a small inverse."""
+    n, is_served = operator.n, task.method == "auto" and task.inverts and task.ell <= 2
+    if task.lower or not (is_served and takes_shortcuts(task, n) and operator.can_multiply):
+        return
+    # The solve, and the factorisation of A that proves its inverse small.
+    solves = 4 / 3 * lu_products(n, operator.dtype.itemsize, operator.ranks)
+    yield dense_seconds(operator, SEED_PRODUCTS + solves)
+    products = SEED_PRODUCTS + scaling_for(operator.norm() or TYPICAL_NORM) + solves
+    steps = ["Taylor seed, doublings of exp alone, one LU solve"]
+    forecast = products, matrices_held(task), steps
+    plan = plan_in_passes(operator, task, "quotient", quotient_pass, forecast)
+    yield plan.seconds
+    structure = structure_for(operator, task)
+    is_dense = structure.sparse is None and structure.is_well_scaled
+    if is_dense and operator.remember("far from 0", lambda: _is_far_from_zero(operator.dense())):
+        yield plan
+
+
+def _is_far_from_zero(A: DistMatrix) -> bool:
+    """It takes a third of a product to find out. Collective."""
+    if not A.grid.max(A.diagonal().real.mean()) < -_LEAST_MODULUS:
+        return False
+    try:
+        return LU(1 * A).inverse_norm() * _LEAST_MODULUS <= 1
+    except SingularError:
+        return False
 
 
 def quotient_pass(prepared: PreparedMatrix, task: Task, journal: Journal) -> Approximation:
@@ -45,10 +83,13 @@ def quotient_pass(prepared: PreparedMatrix, task: Task, journal: Journal) -> App
     norm = psi.norm()
     journal.levels.append(Level(plan.scaling, "quotient of exp", psi_norm=norm))
 
-    # exp's relative error is that of the seed, doubled by each level.
-    in_exp = math.ldexp(1, plan.scaling) * exp_size * (1 + rest_size)
-    in_solve = (1 + lower * size) * rest_size + size * exp_size
-    error = UNIT_ROUNDOFF * (4 + 4 * inverse * (in_exp + in_solve) / size)
-    if not A.grid.max(error) <= _ACCEPTED:
+    # To first order the quotient N/D changes by D⁻¹·(δN − δD·rest), and ‖ψ‖ is about ‖A‖.
+    # E's relative error is the seed's, doubled by each level. It enters D, and N as well; there it
+    # meets a factor A, but the later squarings have damped it wherever A is large.
+    from_exp = math.ldexp(exp_size, plan.scaling) * (1 + rest_size)
+    # The solve moves D by its rounding, and the product A·E moves N.
+    from_solve = (1 + lower * size) * rest_size + size * exp_size
+    error = _ROUNDINGS * UNIT_ROUNDOFF * (1 + inverse * (from_exp + from_solve) / size)
+    if not A.grid.max(error) <= CHAIN_DOES_BETTER:
         raise GrowthError
     return Approximation(psi, error * norm)

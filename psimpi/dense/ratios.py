@@ -16,23 +16,23 @@ from typing import Generic
 import numpy as np
 from scipy.special import expit
 
-from psimpi.array_types import UNIT_ROUNDOFF
+from psimpi.array_types import TINY, UNIT_ROUNDOFF
 from psimpi.dense.division import divider
-from psimpi.dense.estimate import NEAR_UNDERFLOW, Approximation, backward_error
+from psimpi.dense.estimate import Approximation, backward_error
 from psimpi.dense.failures import NotConvergedError
 from psimpi.dense.journal import Journal, named_phis, take_phis
 from psimpi.dense.prepared import PreparedMatrix
-from psimpi.dense.task import Level
-from psimpi.distributed.algebra import I, M, combine
+from psimpi.distributed.algebra import I, combine
 from psimpi.distributed.entries import flush, set_diagonal
-from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.matrix import DistMatrix, M
 from psimpi.distributed.probes import two_norm
+from psimpi.tasks import Level
 
 _WEIGHTS = (1.0, 2.0, 0.5)  # the values of c to try; their reciprocals are exact
 _NEARLY_SINGULAR = 100.0  # a jump of ‖Q‖ by this factor makes another c worth a try
 _LIFT = 4.0  # roundings
 _SAFETY = 2.0  # the estimate is in the 2-norm, and errors spread over more entries than ψ
-_NEGLIGIBLE = 2.0**-400  # beside a matrix's norm; such entries would only turn subnormal
+_NEGLIGIBLE = 2.0**-400  # of a matrix's norm; such entries would only turn subnormal
 
 
 @dataclass
@@ -111,7 +111,7 @@ def psi_from_ratios(
     size = max(size, journal.state.numerator or 0.0)
     ratios.parts.clear()
     try:
-        Y = divider(P + NEAR_UNDERFLOW * I, prepared.unit)(H)
+        Y = divider(P + TINY * I, prepared.unit)(H)
     except NotConvergedError:
         # On the fastest modes P_ℓ is all rounding, and may be singular. Lift it above that; the
         # estimate covers the change, which is as small as rounding.
@@ -160,7 +160,7 @@ def _error(
     Each division multiplies errors by up to ‖Q‖ on both sides.
     """
     norm, alive = two_norm([psi]), I - H
-    if not norm > NEAR_UNDERFLOW:
+    if not norm > TINY:
         return UNIT_ROUNDOFF
     levels: Sequence[Level] = journal.levels
     change = backward_error(levels, journal.state.scaling, prepared.norm)

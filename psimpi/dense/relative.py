@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from psimpi.array_types import UNIT_ROUNDOFF, Array
+from psimpi.array_types import TINY, UNIT_ROUNDOFF, Array
 from psimpi.backends.mpi import largest_each
-from psimpi.dense.estimate import NEAR_UNDERFLOW, range_error
+from psimpi.dense.estimate import range_error
 from psimpi.dense.failures import finite_norm
 from psimpi.dense.journal import State
 from psimpi.dense.precision import NO_DIGIT
@@ -14,7 +14,7 @@ from psimpi.distributed.matrix import DistMatrix
 
 def relative(error: float, value: DistMatrix) -> float:
     """Return an absolute error as a share of the value's norm."""
-    return value.grid.max(error / max(finite_norm(value), NEAR_UNDERFLOW))
+    return value.grid.max(error / max(finite_norm(value), TINY))
 
 
 def model_error(error: float, value: DistMatrix, prepared: PreparedMatrix, state: State) -> float:
@@ -22,7 +22,7 @@ def model_error(error: float, value: DistMatrix, prepared: PreparedMatrix, state
 
     A result that underflows is as accurate as a double can be, unless rounding has made it decay.
     """
-    if finite_norm(value) > NEAR_UNDERFLOW:
+    if finite_norm(value) > TINY:
         return relative(error * prepared.spread, value)
     before = value.grid.max(range_error(state.levels, state.scaling, prepared.norm))
     return UNIT_ROUNDOFF if before < NO_DIGIT else before
@@ -42,4 +42,4 @@ def worst_column(errors: Array | float, psi: DistMatrix) -> float:
     A column below ψ(0) ≈ 1 belongs to a growing mode, and counts as 1, or as the largest.
     """
     peaks = column_peaks(psi)
-    return psi.grid.max((errors / np.maximum(peaks, np.clip(peaks.max(), NEAR_UNDERFLOW, 1))).max())
+    return psi.grid.max((errors / np.maximum(peaks, np.clip(peaks.max(), TINY, 1))).max())

@@ -14,8 +14,8 @@ from psimpi.dense.polynomials import polynomial
 from psimpi.dense.prepared import PreparedMatrix
 from psimpi.dense.seed_plan import SeedPlan
 from psimpi.distributed import powers
-from psimpi.distributed.algebra import I, M, Scalar, combine
-from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.algebra import I, Scalar, combine
+from psimpi.distributed.matrix import DistMatrix, M
 
 Weights = Mapping[int, Scalar]  # stands for Σ_j weights[j]·φ_j
 

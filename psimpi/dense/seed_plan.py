@@ -1,4 +1,4 @@
-"""The default method's plan: how far to scale, and which Taylor seed to take.
+"""The plan of the squaring chain: how far to scale, and which Taylor seed to take.
 
 The seed expands φ about −shift. Moving the centre into the spectrum halves its radius, and for
 a diagonally dominant matrix it leaves a series that cannot cancel, however long it is.
@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.special import gammaln
 
 from psimpi.array_types import Array, Sparse
+from psimpi.costs import RATES
 from psimpi.dense.polynomials import polynomial_cost
 from psimpi.distributed import powers
 from psimpi.distributed.grid import Grid
@@ -32,7 +33,6 @@ _DENSE_TERMS, _SPARSE_TERMS = 400, 1200  # examined; far more than either reach 
 _LEAST_REACH, _LEAST_RADIUS, _LEAST_LOG = 1e-9, 1e-300, -1e9  # keep logarithms of zero finite
 
 # Speed.
-_PASS_COST = 200.0  # flops' worth of time for each entry that a level passes over, zero or not
 _STRIP_COLUMNS = 8  # that the sparse series works on at once, which widens their band
 _TILE_WIDTH = 64  # by which whole tiles widen a level's band
 # exp(B) spreads like a Gaussian: to rounding it is 9·√‖B‖ + 12 times as wide as B's band.
@@ -129,7 +129,8 @@ def _sparse_plan(S: Sparse, ell: int, tolerance: float, dense: SeedPlan) -> tupl
     def level(s: int) -> float:
         width = band * (_BAND_PER_ROOT * math.sqrt(math.ldexp(radius, -s)) + _LEAST_BAND)
         width += _TILE_WIDTH
-        return float((ell + 1) * (min(1, 2 * width / n) ** 2 + _PASS_COST / (2 * n)))
+        passes = RATES.dense_entry / (2 * n * RATES.flop)  # over all entries, zero or not
+        return float((ell + 1) * (min(1, 2 * width / n) ** 2 + passes))
 
     while seed(s + 1)[0] + level(s + 1) < seed(s)[0]:
         s += 1

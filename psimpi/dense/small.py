@@ -1,76 +1,99 @@
-"""The functions of a small array from one double-double chain in C, where they are beyond doubt."""
+"""The route for a small array: the whole squaring chain in C, in double and in double-double."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
-from psimpi.array_types import UNIT_ROUNDOFF, Array
+from psimpi.array_types import TINY, UNIT_ROUNDOFF, Array
 from psimpi.backends import small
-from psimpi.dense.estimate import NEAR_UNDERFLOW
-from psimpi.dense.task import Level, Outcome
+from psimpi.costs import RATES
+from psimpi.dense.evaluate import Run
+from psimpi.distributed.matrix import DistMatrix
+from psimpi.errors import StalledError
+from psimpi.operators.operator import Operator
+from psimpi.planning.planner import Offers, Plan
+from psimpi.tasks import Answer, Level, Outcome, Progress, Task, Watcher
 
+# Accuracy.
 _LARGEST_NORM = 2.0**36  # each doubling costs a bit, and the products have 47 to spare
 _WORST_CONDITION = 2.0**40  # of φ, which costs its inverse as many of those bits
 _CERTAIN_GAIN = 2.0**-30  # of double-double over double: those bits, less a wide margin for luck
 # If double precision got six digits, the repeat has all sixteen, and no pole is near.
-MOST_GAP = 1e-6
-
-_DIVISION_WORK = 1 << 22  # n³ times the products saved; less is not worth measuring ‖A⁻¹‖
-_INVERSE_PRODUCTS = 4  # the time that the two inverses take
-
-
-@dataclass
-class Found:
-    """The functions that passed, by order, each with how it went."""
-
-    values: dict[int, Array] = field(default_factory=dict)
-    outcomes: dict[int, Outcome] = field(default_factory=dict)
-    products: float = 0.0
+_MOST_GAP = 1e-6
+# Speed.
+_SEED_PRODUCTS = 10
+_INVERSE_PRODUCTS = 2  # the time of one inverse
 
 
-def small_functions(
-    a: Array, orders: Sequence[int], earlier: Sequence[Array] = (), *, inverts: bool
-) -> Found:
-    """Return those φ_j(a), or their inverses, that agree with a run in double precision.
+def plans(operator: Operator, task: Task) -> Offers[Run]:
+    """It serves an array in a library call, and the small matrices of an action."""
+    if (seconds := seconds_for(operator, task, operator.norm() or 0.0)) < math.inf:
+        yield Plan("small", seconds, 0, "", partial(_run, operator, task), is_dense=True)
 
-    `orders` ascend. `earlier` has the results of that run, if it has been made.
-    """
-    norm = float(
-        np.abs(np.ascontiguousarray(a).view(float)).sum(axis=1).max()
-    )  # that of the real form
-    if not norm <= _LARGEST_NORM:
-        return Found()
-    most = max(math.frexp(norm / small.REACH)[1], 0)
-    kind = small.Kind.PSI if inverts else small.Kind.PHI
-    if not inverts and _division_pays(a, norm, most, orders[-1]):
-        kind = small.Kind.PHI_BY_DIVISION
-    chain = small.chain(a, most, orders, earlier, kind)
-    if chain is None:
-        return Found()
+
+def seconds_for(operator: Operator, task: Task, norm: float) -> float:
+    """Forecast the route for a matrix of this norm, or return infinity if it does not apply."""
+    is_free = task.method == "auto" and task.shortcuts and task.precision != "double"
+    if not (is_free and task.may_gather and norm <= _LARGEST_NORM and small.is_compiled()):
+        return math.inf
+    products = _SEED_PRODUCTS + task.ell + (task.ell + 1) * _scaling_for(norm)
+    products += _INVERSE_PRODUCTS * task.inverts * len(task.orders)
+    order = small.real_order(operator.n, operator.dtype)
+    return products * order**3 * RATES.small_cube + RATES.dense_call if order else math.inf
+
+
+def _scaling_for(norm: float) -> int:
+    return max(math.frexp(norm / small.REACH)[1], 0)
+
+
+def _run(operator: Operator, task: Task, watch: Watcher | None) -> dict[int, Answer[DistMatrix]]:
+    """Return the answers, or raise StalledError unless all agree with the run in double."""
+    t, A = operator.unrounded or (1.0, operator.dense())
+    inverts, is_whole = task.inverts, A.grid.size == 1
+    a = A.local if is_whole else A.to_numpy(None)
+    t = -t if task.function == "psi" and not inverts else t
+    if (chain := A.grid.decide(lambda: _chain(a, t, task))) is None:
+        raise StalledError("memory is short")
     scaling, exp_norms = len(chain.exp_norms), chain.exp_norms or (None,)
     levels = tuple(Level(k, "doubling" if k else "seed", size) for k, size in enumerate(exp_norms))
-    found = Found(products=float(chain.products))
-    for ell, member in zip(orders, chain.members, strict=True):
-        gap = member.gap / max(member.norm, NEAR_UNDERFLOW)
-        if gap <= MOST_GAP and (not inverts or member.norm * member.phi_norm <= _WORST_CONDITION):
-            inversion = (Level(scaling, "inverse", None, member.phi_norm, member.norm),) * inverts
-            error = UNIT_ROUNDOFF + gap * _CERTAIN_GAIN
-            found.values[ell] = member.value
-            found.outcomes[ell] = Outcome(
-                scaling, found.products, error, "extended", levels + inversion, ()
-            )
-    return found
+    answers = {}
+    for ell, member in zip(task.orders, chain.members, strict=True):
+        gap = member.gap / max(member.norm, TINY)
+        if not gap <= _MOST_GAP or (inverts and member.norm * member.phi_norm > _WORST_CONDITION):
+            raise StalledError("the runs in the two precisions disagree")
+        inversion = (Level(scaling, "inverse", None, member.phi_norm, member.norm),) * inverts
+        outcome = Outcome(
+            scaling,
+            float(chain.products) * (ell == task.ell),
+            UNIT_ROUNDOFF + gap * _CERTAIN_GAIN,
+            "extended",
+            levels + inversion,
+            column_errors=np.full(len(a), member.gap * _CERTAIN_GAIN),
+        )
+        value = A.like(member.value if is_whole else member.value[A.rows][:, A.cols].copy())
+        answers[ell] = Answer(value, outcome, "small", A.grid.shape, A.block)
+    if watch is not None:
+        watch(Progress("small", 1, 1))
+    return answers
 
 
-def _division_pays(a: Array, norm: float, scaling: int, top: int) -> bool:
+def _chain(a: Array, t: float, task: Task) -> small.Chain | None:
+    norm = abs(t) * float(np.abs(np.ascontiguousarray(a).view(float)).sum(axis=1).max())
+    most, kind = _scaling_for(norm), small.Kind.PSI if task.inverts else small.Kind.PHI
+    if not task.inverts and _division_pays(a, t, norm, most, task.ell):
+        kind = small.Kind.PHI_BY_DIVISION
+    return small.chain(a, t, most, task.orders, kind)
+
+
+def _division_pays(a: Array, t: float, norm: float, scaling: int, ell: int) -> bool:
     """Say whether divisions by A are quicker than doublings of φ_1..φ_top, and safe.
 
     Each one multiplies the error of exp by ‖A⁻¹‖, and the run in double must still pass.
     """
-    if (top * (scaling - 1) - _INVERSE_PRODUCTS) * len(a) ** 3 < _DIVISION_WORK:
+    saved = ell * (scaling - 1) - 2 * _INVERSE_PRODUCTS
+    if saved * len(a) ** 3 * RATES.small_cube < 10 * RATES.dense_call:
         return False
-    inverse = small.inverse_norm(a)
-    allowed = MOST_GAP / (UNIT_ROUNDOFF * norm * math.factorial(top))
-    return bool(np.maximum(inverse, 1) <= allowed ** (1 / top))
+    inverse = small.inverse_norm(a) / abs(t)
+    allowed = _MOST_GAP / (UNIT_ROUNDOFF * norm * math.factorial(ell))
+    return bool(np.maximum(inverse, 1) <= allowed ** (1 / ell))

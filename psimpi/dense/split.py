@@ -10,9 +10,8 @@ from typing import Generic
 import numpy as np
 
 from psimpi.array_types import Array
-from psimpi.distributed.algebra import M
 from psimpi.distributed.entries import set_diagonal
-from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.matrix import DistMatrix, M
 from psimpi.distributed.precise import by_parts, promoted
 
 

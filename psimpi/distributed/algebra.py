@@ -5,17 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from numbers import Number, Real
-from typing import TYPE_CHECKING, TypeVar
-
-if TYPE_CHECKING:
-    from psimpi.distributed.matrix import DistMatrix
+from typing import Any, Generic, TypeVar
 
 # Exact fractions let one formula serve both double and double-double matrices.
 Scalar = Fraction | int | float | complex
-M = TypeVar("M", bound="Algebra")
+M = TypeVar("M", bound="Algebra[Any]")
+Plain = TypeVar("Plain")  # the type of a matrix in double precision
 
 
-class Algebra(ABC):
+class Algebra(ABC, Generic[Plain]):
     """Matrices that can be combined linearly and multiplied. Every operation is collective."""
 
     __array_ufunc__ = None  # makes NumPy's scalars defer to our __rmul__
@@ -30,12 +28,12 @@ class Algebra(ABC):
         """Return onto + self·other; `onto` may be overwritten. `rough` allows single precision."""
 
     @abstractmethod
-    def dense(self) -> "DistMatrix":
-        """Return the value as a DistMatrix, which may share memory and must not be changed."""
+    def dense(self) -> Plain:
+        """Return the value in double precision. It may share memory and must not be changed."""
 
+    @abstractmethod
     def norm(self) -> float:
         """Return the ∞-norm, or a close upper bound."""
-        return self.dense().norm()
 
     def __matmul__(self: M, other: M) -> M:
         return self.times(other)

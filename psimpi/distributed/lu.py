@@ -9,15 +9,15 @@ import math
 from functools import partial
 
 import numpy as np
-from scipy.linalg import get_blas_funcs, get_lapack_funcs, norm
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from psimpi.array_types import Array
 from psimpi.backends.blas import accumulate
 from psimpi.distributed.gathering import gather_block, gather_rows, rectangle, set_rows, shares
+from psimpi.distributed.krylov import power_method
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.pipeline import Broadcast, Pipeline
-from psimpi.distributed.probes import gaussian
-from psimpi.distributed.redistribute import permuted_rows
+from psimpi.distributed.probes import gaussian, length
 from psimpi.distributed.triangles import places
 from psimpi.errors import SingularError
 
@@ -42,7 +42,7 @@ class LU:
 
     def solve(self, b: DistMatrix) -> DistMatrix:
         """Return matrix⁻¹·b, for a b of the same type and layout."""
-        x, grid = permuted_rows(b, self._order), b.grid
+        x, grid = b.permuted(self._order, columns=False), b.grid
         sweeps = self._sweeps()
 
         def prepare(step: int) -> tuple[list[Broadcast], list[Array]]:
@@ -65,14 +65,9 @@ class LU:
 
     def inverse_norm(self) -> float:
         """Estimate ‖matrix⁻¹‖₂ from below, by three steps of inverse iteration."""
-        lu, largest = self._lu, 0.0
-        x = gaussian(lu.shape[0], 1)[:, 0].astype(lu.dtype)
-        for _ in range(3):
-            x = self._solve_vector(x / norm(x, check_finite=False))
-            largest = max(largest, lu.grid.max(norm(x, check_finite=False)))
-            if not 0 < largest < math.inf:
-                return math.inf
-        return largest
+        start = gaussian(len(self._order), 1)[:, 0].astype(self._lu.dtype)
+        size = power_method(self._solve_vector, start, partial(length, self._lu.grid), 3)[0]
+        return size or math.inf
 
     def _sweeps(self) -> list[tuple[Array, slice, slice, bool]]:
         """List a solve's steps: the corner, its rows, the rows still to solve, and L or U."""

@@ -2,10 +2,10 @@
 
 import math
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from numbers import Integral
-from typing import Any, Literal, overload
+from typing import Any, Literal, TypeVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -13,16 +13,17 @@ from numpy.typing import ArrayLike, DTypeLike
 from psimpi.array_types import Array, SparseMatrix
 from psimpi.backends import passes
 from psimpi.backends.mpi import together, unlimited
-from psimpi.distributed import summa
+from psimpi.distributed import redistribute, summa
 from psimpi.distributed.algebra import Algebra, Scalar, rounded
 from psimpi.distributed.arrays import as_matrix, as_numbers
 from psimpi.distributed.grid import Grid, default_grid
 from psimpi.distributed.layout import default_block, local_count, local_index, owned, owner
+from psimpi.distributed.lockstep import bounded, in_lockstep
 from psimpi.errors import InputError
-from psimpi.submatrices import PIECE_BYTES
+from psimpi.submatrices import PIECE_BYTES, Piece
 
 
-class DistMatrix(Algebra):
+class DistMatrix(Algebra["DistMatrix"]):
     """A dense float64 or complex128 matrix, distributed block-cyclically over MPI ranks.
 
     Make one with `from_numpy` or `zeros`. It supports `+` and `-`, `*` and `/` by a scalar, and
@@ -272,9 +273,20 @@ class DistMatrix(Algebra):
         DistMatrix
             A new matrix with the same grid and block.
         """
-        from psimpi.distributed.redistribute import adjoint  # it builds on this class
+        result = self.zeros(self.shape[::-1], self.dtype, self.grid, self.block)
+        for slab in redistribute.matching_slabs(self):
+            redistribute.scatter(result, self.cols, self.rows[slab], self.local[slab].conj().T)
+        return result
 
-        return adjoint(self)
+    def permuted(self, order: Array, *, columns: bool = True) -> "DistMatrix":
+        """Return the matrix with its rows, and perhaps its columns, in this order. Collective."""
+        if self.grid.shape[0] == 1 and not columns:
+            return self.like(self.local[order])
+        result, target = self.like(np.zeros_like(self.local)), np.argsort(order)
+        cols = target[self.cols] if columns else self.cols
+        for slab in redistribute.matching_slabs(self):
+            redistribute.scatter(result, target[self.rows[slab]], cols, self.local[slab])
+        return result
 
     def dense(self) -> "DistMatrix":
         """Return the matrix itself."""
@@ -377,9 +389,28 @@ class DistMatrix(Algebra):
             raise InputError("the matrices live on different ranks; make both on one Grid")
         if (other.grid.shape, other.block) == (self.grid.shape, self.block):
             return other
-        from psimpi.distributed.redistribute import assemble, stripes
+        pieces = [*redistribute.stripes(other)]
+        return assemble(other.shape, other.dtype, pieces, self.grid, self.block)
 
-        return assemble(other.shape, other.dtype, [*stripes(other)], self.grid, self.block)
+
+M = TypeVar("M", bound=Algebra[DistMatrix])  # a matrix of any type and precision
+
+
+def assemble(
+    shape: tuple[int, int],
+    dtype: DTypeLike,
+    pieces: Iterable[Piece],
+    grid: Grid,
+    block: int | None = None,
+) -> DistMatrix:
+    """Return the sum of the pieces that the ranks supply, any number each. Collective.
+
+    A PsimpiError from one rank's iterable is raised on all.
+    """
+    result = DistMatrix.zeros(shape, dtype, grid, block)
+    for piece in in_lockstep(grid.comm, bounded(pieces)):
+        redistribute.add_piece(result, piece)
+    return result
 
 
 def _given_or_default(grid: Grid | None) -> Grid:

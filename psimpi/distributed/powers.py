@@ -9,13 +9,14 @@ from scipy import sparse
 
 from psimpi.array_types import Array, Sparse
 from psimpi.backends import blas, kernels
+from psimpi.costs import RATES
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.sparse import bandwidth, from_columns
 
 
 def flop_cost() -> float:
-    """Return the time of one flop of `polynomial`, in flops of BLAS. Measured on AVX2."""
-    return 2.5 if kernels.library() else 15.0
+    """Return the time of one flop of `polynomial`, in flops of BLAS."""
+    return (RATES.strip_entry if kernels.library() else RATES.array_entry) / RATES.flop
 
 
 def polynomial(
@@ -25,11 +26,16 @@ def polynomial(
     delta: float = 0.0,
     factor: Sparse | None = None,
 ) -> DistMatrix:
-    """Return Σ coefficients[k]·Cᵏ for real coefficients, in the layout of `like`. Collective.
+    """Return Σ coefficients[k]·Cᵏ, in the layout of `like`. Collective.
 
     With `delta`, Cᵏ becomes the Chebyshev polynomial F_k, where F_{k+1} = C·F_k − δ·F_{k−1} and
     F_2 = C² − 2δ. The sum is multiplied by the sparse `factor`, if there is one.
     """
+    if coefficients.dtype.kind == "c":
+        real, imaginary = (
+            polynomial(c, x, like, delta, factor) for x in (coefficients.real, coefficients.imag)
+        )
+        return real + 1j * imaginary
     # A complex matrix becomes a real one of twice the order, with real and imaginary parts
     # interleaved.
     width = 2 if like.dtype.kind == "c" else 1

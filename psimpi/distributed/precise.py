@@ -4,14 +4,14 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import TypeVar, cast
 
-from psimpi.distributed.algebra import Algebra, M
-from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.algebra import Algebra
+from psimpi.distributed.matrix import DistMatrix, M
 
 P = TypeVar("P", bound="Precise")
 Exact = Callable[[DistMatrix], DistMatrix]  # a linear map that does not round
 
 
-class Precise(Algebra):
+class Precise(Algebra[DistMatrix]):
     """A matrix that is a sum of double matrices, its parts."""
 
     @abstractmethod
@@ -21,6 +21,10 @@ class Precise(Algebra):
     @abstractmethod
     def by_parts(self: P, exact: Exact) -> P:
         """Apply the map to each part. Collective."""
+
+    def norm(self) -> float:
+        """Return the ∞-norm. Collective."""
+        return self.dense().norm()
 
 
 def promoted(matrix: DistMatrix, like: M) -> M:

@@ -1,11 +1,15 @@
 """Norms of a matrix's powers, estimated from products with a fixed pair of vectors."""
 
 from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from itertools import cycle
 
 import numpy as np
+import scipy.linalg
 
 from psimpi.array_types import Array
 from psimpi.distributed.grid import Grid
+from psimpi.distributed.krylov import Product, power_method
 from psimpi.distributed.matrix import DistMatrix
 
 
@@ -61,16 +65,23 @@ def log_spectral_radius(matrix: DistMatrix) -> float:
 
 def two_norm(factors: Sequence[DistMatrix]) -> float:
     """Estimate the 2-norm of a product, from below, by two power steps. Collective."""
-    grid, v = factors[0].grid, gaussian(factors[0].shape[0], 1)[:, 0]
-    forwards = [factor.apply for factor in reversed(factors)]
-    size = 1.0
-    for steps in (forwards, [factor.apply_adjoint for factor in factors]) * 2:
-        v = v / np.abs(v).max()
-        v /= np.linalg.norm(v)
-        for step in steps:
-            v = step(v)
-        top = grid.max(np.abs(v).max())
-        if not 0 < top < np.inf:
-            return top
-        size = top * np.linalg.norm(v / top)
-    return grid.max(size)
+    start, norm = gaussian(factors[0].shape[0], 1)[:, 0], partial(length, factors[0].grid)
+    return singular_value(
+        lambda v: reduce(lambda x, factor: factor.apply(x), reversed(factors), v),
+        lambda v: reduce(lambda x, factor: factor.apply_adjoint(x), factors, v),
+        start,
+        norm,
+    )
+
+
+def singular_value(
+    multiply: Product, adjoint: Product, start: Array, norm: Callable[[Array], float]
+) -> float:
+    """Estimate a map's 2-norm from below, by applying it and its adjoint twice each."""
+    turns = cycle([multiply, adjoint])
+    return power_method(lambda v: next(turns)(v), start, norm, 4)[0]  # noqa: PLW0108
+
+
+def length(grid: Grid, v: Array) -> float:
+    """Return the 2-norm of a vector that every rank holds, free of overflow. Collective."""
+    return grid.max(scipy.linalg.norm(v, check_finite=False))

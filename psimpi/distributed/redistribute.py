@@ -4,15 +4,14 @@ from collections.abc import Iterable, Iterator
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from psimpi.array_types import Array
 from psimpi.backends.mpi import Comm, unlimited
 from psimpi.distributed.gathering import rectangle
 from psimpi.distributed.grid import Grid
 from psimpi.distributed.layout import local_count, local_index, owned, owner
-from psimpi.distributed.lockstep import bounded, in_lockstep
-from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.lockstep import in_lockstep
+from psimpi.distributed.panels import Operand
 from psimpi.submatrices import PIECE_BYTES, Block, Piece
 
 
@@ -27,34 +26,17 @@ def exchange(grid: Grid, comm: Comm, messages: list[Any]) -> list[Any]:
     return received
 
 
-def assemble(
-    shape: tuple[int, int],
-    dtype: DTypeLike,
-    pieces: Iterable[Piece],
-    grid: Grid,
-    block: int | None = None,
-) -> DistMatrix:
-    """Return the sum of the pieces that the ranks supply, any number each. Collective.
-
-    A PsimpiError from one rank's iterable is raised on all.
-    """
-    result = DistMatrix.zeros(shape, dtype, grid, block)
-    for piece in in_lockstep(grid.comm, bounded(pieces)):
-        _add_piece(result, piece)
-    return result
-
-
-def place(matrix: DistMatrix, rectangles: Iterable[tuple[Array, Array, Array]]) -> None:
+def place(matrix: Operand, rectangles: Iterable[tuple[Array, Array, Array]]) -> None:
     """Set matrix[rows × cols] = values for each of every rank's triples. Collective.
 
     A PsimpiError from one rank's iterable is raised on all.
     """
     nothing = np.empty(0, int)
     for triple in in_lockstep(matrix.grid.comm, iter(rectangles)):
-        _scatter(matrix, *(triple or (nothing, nothing, nothing)))
+        scatter(matrix, *(triple or (nothing, nothing, nothing)))
 
 
-def stripes(matrix: DistMatrix, by: Literal["rows", "columns"] = "rows") -> Iterator[Block]:
+def stripes(matrix: Operand, by: Literal["rows", "columns"] = "rows") -> Iterator[Block]:
     """Redistribute the matrix as stripes of whole rows or whole columns. Collective.
 
     Every rank yields equally often, so a stripe may be empty. Together they cover the matrix.
@@ -66,7 +48,7 @@ def stripes(matrix: DistMatrix, by: Literal["rows", "columns"] = "rows") -> Iter
         local, mine, comm, (m, n) = matrix.local.T, matrix.cols, grid.col_comm, matrix.shape
     # No stripe crosses the edge of a tile, so its rows are consecutive in the whole matrix.
     longest = local_count(n, block, 0, grid.size // comm.size)
-    height = max(PIECE_BYTES // (matrix.dtype.itemsize * max(m, 1)), 1)
+    height = max(PIECE_BYTES // (matrix.local.dtype.itemsize * max(m, 1)), 1)
     spans = [
         slice(start, min(start + height, tile + block))
         for tile in range(0, longest, block)
@@ -76,41 +58,24 @@ def stripes(matrix: DistMatrix, by: Literal["rows", "columns"] = "rows") -> Iter
     for turn in range(0, len(spans), comm.size):
         batch = spans[turn : turn + comm.size]
         rows = mine[batch[comm.rank]]
-        stripe = np.empty((len(rows), m), matrix.dtype)
+        stripe = np.empty((len(rows), m), matrix.local.dtype)
         for part, (values,) in enumerate(exchange(grid, comm, [(local[s],) for s in batch])):
             stripe[:, owned(m, block, part, comm.size)] = values
         first = int(rows[0]) if len(rows) else 0
         yield Block(first, 0, stripe) if by == "rows" else Block(0, first, stripe.T)
 
 
-def adjoint(matrix: DistMatrix) -> DistMatrix:
-    """Return the conjugate transpose. Collective."""
-    result = DistMatrix.zeros(matrix.shape[::-1], matrix.dtype, matrix.grid, matrix.block)
-    for slab in _matching_slabs(matrix):
-        _scatter(result, matrix.cols, matrix.rows[slab], matrix.local[slab].conj().T)
-    return result
-
-
-def permuted(matrix: DistMatrix, order: Array) -> DistMatrix:
-    """Return the matrix whose entry (i, j) is matrix[order[i], order[j]]. Collective."""
-    result = DistMatrix.zeros(matrix.shape, matrix.dtype, matrix.grid, matrix.block)
-    target = np.argsort(order)
-    for slab in _matching_slabs(matrix):
-        _scatter(result, target[matrix.rows[slab]], target[matrix.cols], matrix.local[slab])
-    return result
-
-
-def _matching_slabs(matrix: DistMatrix) -> list[slice]:
+def matching_slabs(matrix: Operand) -> list[slice]:
     """Cut the local rows into the same number of bounded slabs on every rank."""
     rows, cols = (
         local_count(n, matrix.block, 0, parts)
         for n, parts in zip(matrix.shape, matrix.grid.shape, strict=True)
     )
-    step = max(PIECE_BYTES // (matrix.dtype.itemsize * max(cols, 1)), 1)
+    step = max(PIECE_BYTES // (matrix.local.dtype.itemsize * max(cols, 1)), 1)
     return [slice(start, start + step) for start in range(0, rows, step)]
 
 
-def _add_piece(matrix: DistMatrix, piece: Piece | None) -> None:
+def add_piece(matrix: Operand, piece: Piece | None) -> None:
     """Add one piece from each rank to the matrix. Collective."""
     grid, block, (pr, pc) = matrix.grid, matrix.block, matrix.grid.shape
     messages: list[Any] = [None] * grid.size
@@ -133,14 +98,14 @@ def _add_piece(matrix: DistMatrix, piece: Piece | None) -> None:
                 matrix.local[rectangle(i, j)] += values
 
 
-def _scatter(matrix: DistMatrix, rows: Array, cols: Array, values: Array) -> None:
+def scatter(matrix: Operand, rows: Array, cols: Array, values: Array) -> None:
     """Set matrix[rows × cols] = values, with one such rectangle from each rank. Collective."""
     messages = _rectangles(matrix, rows, cols, values)
     for i, j, part in filter(None, exchange(matrix.grid, matrix.grid.comm, messages)):
         matrix.local[rectangle(i, j)] = part
 
 
-def _rectangles(matrix: DistMatrix, rows: Array, cols: Array, values: Array) -> list[Any]:
+def _rectangles(matrix: Operand, rows: Array, cols: Array, values: Array) -> list[Any]:
     """Split values, which belong at rows × cols, into each rank's local indices and share."""
 
     def shares(index: Array, parts: int) -> list[tuple[Array, Array]]:
@@ -155,14 +120,3 @@ def _rectangles(matrix: DistMatrix, rows: Array, cols: Array, values: Array) -> 
         for ii, i in shares(rows, matrix.grid.shape[0])
         for jj, j in col_shares
     ]
-
-
-def permuted_rows(matrix: DistMatrix, order: Array) -> DistMatrix:
-    """Return the matrix whose row i is matrix[order[i]]. Collective."""
-    if matrix.grid.shape[0] == 1:
-        return matrix.like(matrix.local[order])
-    result = DistMatrix.zeros(matrix.shape, matrix.dtype, matrix.grid, matrix.block)
-    target = np.argsort(order)
-    for slab in _matching_slabs(matrix):
-        _scatter(result, target[matrix.rows[slab]], matrix.cols, matrix.local[slab])
-    return result

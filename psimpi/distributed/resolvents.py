@@ -12,9 +12,9 @@ from psimpi.backends import kernels
 from psimpi.backends.mpi import unlimited
 from psimpi.backends.recurrence import LANES, aligned_rows
 from psimpi.backends.superlu import lu_factors
-from psimpi.distributed.grid import Grid
+from psimpi.distributed.grid import Grid, own_grid
 from psimpi.distributed.matrix import DistMatrix
-from psimpi.distributed.probes import gaussian, probes
+from psimpi.distributed.probes import gaussian, length, probes, singular_value
 from psimpi.distributed.sparse import bandwidth, from_columns
 from psimpi.errors import SingularError
 
@@ -102,10 +102,8 @@ class Resolvents:
         norm, squares = float(abs(self._a).sum(axis=1).max()), 0.0
         for i in self._used[self._grid.rank :: self._grid.size]:
             lu, pole = self._factors[i], self._poles[i]
-            v, size = gaussian(self._a.shape[0], 1)[:, 0], 0.0
-            for transpose in "NHNH":
-                v = lu.solve(v / np.linalg.norm(v), trans=transpose)
-                size = float(np.linalg.norm(v))
+            start, adjoint = gaussian(self._a.shape[0], 1)[:, 0], partial(lu.solve, trans="H")
+            size = singular_value(lu.solve, adjoint, start, partial(length, own_grid()))
             squares += (abs(weights[i]) * size * (1 + size * (norm + abs(pole)) / 2)) ** 2
         return UNIT_ROUNDOFF * float(np.sqrt(self._grid.total(squares)))
 

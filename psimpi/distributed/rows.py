@@ -99,6 +99,10 @@ class RowLayout:
         norms[:, 0], norms[:, 1] = np.where(tops < np.inf, scales * np.sqrt(squares), np.inf), tops
         return norms if vectors.ndim == 2 else norms[0]
 
+    def length(self, x: Array) -> float:
+        """Return the 2-norm of a vector, alike on all ranks to the last bit."""
+        return self.largest(self.norms(x)[:1])
+
     def random(self, seed: int) -> Array:
         """Return this rank's part of a random vector that is the same on any number of ranks."""
         bits = np.random.PCG64(seed).advance(self.mine.start)

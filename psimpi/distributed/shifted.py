@@ -8,7 +8,7 @@ from psimpi.distributed.matrix import DistMatrix
 
 
 @dataclass(frozen=True)
-class Shifted(Algebra):
+class Shifted(Algebra[DistMatrix]):
     """The matrix shift·I + rest. Near I, rounding errors scale with the small `rest`, not with I.
 
     With a `core` K = V·U, it stands for the low-rank update shift·I + U·rest·V. Products then

@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from psimpi.action.columns import TINY
-from psimpi.array_types import Array
+from psimpi.array_types import TINY, Array
 from psimpi.operators.operator import Operator
-from psimpi.planning.route import Answer
+from psimpi.tasks import Answer
 
 
 def column_norms(operator: Operator, values: Array) -> Array:
@@ -20,11 +19,6 @@ def column_norms(operator: Operator, values: Array) -> Array:
 def largest_norms(operator: Operator, values: Array) -> Array:
     """Return each column's largest 2-norm among the outputs, which errors are relative to."""
     return np.asarray(column_norms(operator, values).max(axis=0, initial=TINY))
-
-
-def with_error(answer: Answer[Array], error: float) -> Answer[Array]:
-    """Return the answer with another estimate."""
-    return replace(answer, outcome=replace(answer.outcome, error_estimate=min(error, 1e300)))
 
 
 def amplified(

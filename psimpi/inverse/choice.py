@@ -24,7 +24,7 @@ from psimpi.array_types import Array
 
 _STEPS_A_DECADE = 16
 DEVIATIONS = 3.0  # standard deviations, within which a random error is expected
-_LEAST_DOUBT = 0.01  # of the noise's norm, besides those
+_LEAST_UNCERTAINTY = 0.01  # of the noise's norm, besides those
 _SETTLED = 0.02  # the change in the answer at which a search space is large enough
 OVER_PURE_NOISE, LEAST_GOAL = 2.0, 0.1  # the second is a share of the noise's norm
 LARGEST_GAIN = 0.57  # of σ³/(σ⁴ + α⁴), times α
@@ -82,9 +82,9 @@ class Noise:
         return np.asarray(self.norm * np.clip(OVER_PURE_NOISE * left, LEAST_GOAL, 1))
 
     @property
-    def doubt(self) -> float:
+    def uncertainty(self) -> float:
         """The share by which the true norm may differ."""
-        return DEVIATIONS / math.sqrt(2 * self.n) + _LEAST_DOUBT
+        return DEVIATIONS / math.sqrt(2 * self.n) + _LEAST_UNCERTAINTY
 
     def unsteadiness(self, alphas: Array, drifts: Array, norm: float | None = None) -> Array:
         """Return the drifts plus the error of one noisy mode, which they miss in a spectral gap."""
@@ -110,11 +110,11 @@ class Choice:
         The α's descend.
         """
         goals = noise.goals(alphas)
-        allowed = residuals <= goals * (1 + noise.doubt)
-        allowed |= (residuals <= goals * noise.lift) & (weighted <= goals * (1 + noise.doubt))
+        allowed = residuals <= goals * (1 + noise.uncertainty)
+        allowed |= (residuals <= goals * noise.lift) & (weighted <= goals * (1 + noise.uncertainty))
         if fits := bool(allowed.any()):
             first = np.argmax(allowed)
-            allowed &= residuals >= goals * (1 - noise.doubt)
+            allowed &= residuals >= goals * (1 - noise.uncertainty)
             allowed[first] = True
             scores = noise.unsteadiness(alphas, drifts)
         else:
@@ -155,8 +155,8 @@ def solve_small(
     left, values, right = np.linalg.svd(matrix, full_matrices=False)
     parts = left.conj().T @ data
     if noise.alpha is None:
-        top = max(values[0], 1e-200)
-        alphas = parameters(3 * top, 100 * noise.accuracy * top)
+        largest = max(values[0], 1e-200)
+        alphas = parameters(3 * largest, 100 * noise.accuracy * largest)
         column = alphas[:, np.newaxis]
         residuals = (residual_factors(values, column) * parts) @ left.T + (data - left @ parts)
         drifts = (drift_factors(values, column) * parts) @ right.conj()

@@ -6,17 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from psimpi.action.ratios import Ratio
-from psimpi.action.transforms import PHI_1
+from psimpi.action import routes as vectors
+from psimpi.action.search import is_negligible
 from psimpi.array_types import Array
-from psimpi.dense.task import Watcher
 from psimpi.errors import NumericalError, OverflowsError, SingularError
 from psimpi.inverse import gains, shifted
-from psimpi.inverse.answers import amplified, largest_norms, with_error
+from psimpi.inverse.answers import amplified, largest_norms
 from psimpi.inverse.problem import Problem
 from psimpi.operators.operator import Operator
-from psimpi.planning import vectors
-from psimpi.planning.route import Answer
+from psimpi.scalar.ratio import Ratio
+from psimpi.scalar.transforms import PHI_1
+from psimpi.tasks import Answer, Watcher
 
 _TIGHTEST = 1e-14  # tolerance that a route can meet
 _INEXACT_PROFILE = (
@@ -44,27 +44,16 @@ def solve_exactly(
         if gain and gain.fades and not isinstance(failure, OverflowsError):
             raise gains.faded() from None
         raise
-    negligible = vectors.is_negligible(operator, request, answer)
-    answer = with_error(answer, answer.outcome.error_estimate + (gain.error if gain else 0))
+    negligible = is_negligible(operator, request, answer)
+    answer = answer.with_error(answer.outcome.error_estimate + (gain.error if gain else 0))
     if measure and problem.shares:
         norms = np.array([gain.norm]) if gain else _norms(operator, problem)
         answer = amplified(operator, answer, inputs[0], norms)
     if gain and gain.fades:
-        return _warned(operator, answer, problem.tol, gains.FADING)
+        return vectors.warned(operator, answer, problem.tol, gains.FADING)
     if gain and 2 * gain.error > answer.outcome.error_estimate:
-        return _warned(operator, answer, problem.tol, _INEXACT_PROFILE)
-    return vectors.warned(operator, answer, problem.tol, negligible)
-
-
-def _warned(operator: Operator, answer: Answer[Array], tol: float, cause: str) -> Answer[Array]:
-    """Like `vectors.warned`, for an error whose cause is not the work with A."""
-    answer, error = vectors.warned(operator, answer, math.inf, False), answer.outcome.error_estimate
-    sentence = (
-        f"The relative error of the result may be as large as {error:.1e}, above the tolerance "
-        f"{tol:g}: {cause}."
-    )
-    warnings = answer.outcome.warnings + (sentence,) * (error > tol)
-    return replace(answer, outcome=replace(answer.outcome, warnings=warnings))
+        return vectors.warned(operator, answer, problem.tol, _INEXACT_PROFILE)
+    return vectors.warned(operator, answer, problem.tol, negligible=negligible)
 
 
 def _norms(operator: Operator, problem: Problem) -> Array:
@@ -105,8 +94,8 @@ def _periodic(
         norms += abs(problem.profile.size * problem.profile.mean) * inverse.norm
         answer = amplified(operator, answer, p, norms)
     if 2 * of_profile > answer.outcome.error_estimate:
-        return _warned(operator, answer, problem.tol, _INEXACT_PROFILE)
-    return vectors.warned(operator, answer, problem.tol, negligible=False)
+        return vectors.warned(operator, answer, problem.tol, _INEXACT_PROFILE)
+    return vectors.warned(operator, answer, problem.tol)
 
 
 def _periodic_states(
@@ -133,16 +122,16 @@ def _periodic_states(
         answer = replace(answer, value=answer.value + added)
         norms = largest_norms(operator, answer.value)
         error = operator.layout.largest((errors + gain * steady_errors * sizes + inexact) / norms)
-        return with_error(answer, error), operator.layout.largest(inexact / norms)
+        return answer.with_error(error), operator.layout.largest(inexact / norms)
 
     for tol in (max(problem.tol / 4, _TIGHTEST), _TIGHTEST):
         swing = vectors.compute(operator, replace(swings, tol=tol).on([p]), watch)
         yield assessed(swing, profile.size * profile.mean * steady, abs(profile.mean))
         if swing.outcome.error_estimate > tol or tol == _TIGHTEST:
             break
-    tops = map(profile.periodic_response, problem.moments)
+    responses = map(profile.periodic_response, problem.moments)
     request = problem.request(
-        *((Ratio(t=T, weight=profile.size, top=k, bottom=PHI_1),) for k in tops)
+        *((Ratio(t=T, weight=profile.size, numerator=k, denominator=PHI_1),) for k in responses)
     )
     try:
         direct = vectors.compute(

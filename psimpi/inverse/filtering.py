@@ -1,21 +1,20 @@
-"""Regularising with products alone, for a self-adjoint matrix: the filter is a function of it.
+"""The route for noisy data and a self-adjoint matrix, by products: the filter is a function of it.
 
 One Chebyshev recurrence gives the residuals and drifts of many parameters, and one more the answer.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from psimpi.action.columns import Meter, by_columns
-from psimpi.action.ellipse import Ellipse
-from psimpi.action.functions import Function
+from psimpi.action.columns import by_columns, one_at_a_time
+from psimpi.action.meter import Meter
 from psimpi.action.request import Request
 from psimpi.action.series import series_of, sum_series
-from psimpi.action.terms import proper
 from psimpi.array_types import Array
-from psimpi.dense.task import Task
+from psimpi.costs import RATES
+from psimpi.expansion.region import Region
 from psimpi.inverse.choice import (
     Choice,
     Noise,
@@ -25,13 +24,16 @@ from psimpi.inverse.choice import (
     residual_factors,
 )
 from psimpi.inverse.gains import real_points
-from psimpi.inverse.regularisers import Regularised, Regulariser
-from psimpi.operators.operator import Operator
-from psimpi.operators.spectrum import spectrum_of
+from psimpi.inverse.regularisers import Regularised, Regulariser, Run
+from psimpi.planning.forecasts import step_seconds
+from psimpi.planning.planner import Offers
+from psimpi.scalar.function import Function
 
 _EVERY = 4  # of the parameters; the curves are interpolated between those
 _BATCH = 9
 _CURVE_TOLERANCE = 4e-3
+_SERIES = 4  # the work of a typical run
+_MOST_DEGREE = 3e4
 _LONGER = {True: 8.0, False: 1.5}  # than exp's series, by whether the forward map is exp
 
 
@@ -39,12 +41,12 @@ _LONGER = {True: 8.0, False: 1.5}  # than exp's series, by whether the forward m
 class _Filtered(Function):
     """`factors` of the forward map's values, on the real axis."""
 
-    forward: Callable[[Array], Array] = field(kw_only=True)
-    factors_of: Callable[[Array, float], Array] = answer_factors
-    alpha: float = 1.0
+    forward: Callable[[Array], Array]
+    factors_of: Callable[[Array, float], Array]
+    alpha: float
 
-    def at(self, z: Array, *, remainder: bool = False) -> Array:  # noqa: ARG002 (it has no line)
-        return self.factors_of(self.forward(z), self.alpha).astype(complex)
+    def values(self, x: Array) -> Array:
+        return self.factors_of(self.forward(x), self.alpha).astype(complex)
 
 
 def _remembering(f: Function) -> Callable[[Array], Array]:
@@ -59,20 +61,27 @@ def _remembering(f: Function) -> Callable[[Array], Array]:
     return at
 
 
-def series_degree(operator: Operator, forward: Function) -> float:
-    """Forecast the length of the filter's series. Collective."""
-    return _interval(operator, forward).exp_degree(forward.t) * _LONGER[forward.is_damped]
-
-
-def _interval(operator: Operator, forward: Function) -> Ellipse:
-    box = spectrum_of(operator).box([forward.t])
-    return Ellipse.inside(proper(box, forward.t, with_zero=False))
-
-
-class ChebyshevFilter(Regulariser):
+def plans(problem: Regulariser) -> Offers[Run]:
     """It holds few vectors, and factors nothing."""
+    operator, forward = problem.operator, problem.forward
+    expansions = 4 * _BATCH * RATES.series_call
+    yield expansions
+    if not problem.inner.is_self_adjoint:
+        return
+    degree = problem.ellipse.exp_degree(forward.t) * _LONGER[forward.is_damped]
+    if degree < _MOST_DEGREE:
+        seconds = _SERIES * degree * step_seconds(operator, 1) + expansions
+        steps = "a series for the parameter, and one for the answer"
+        run = _Filter(problem, Region(problem.ellipse, degree, degree)).solve
+        yield problem.plan("Chebyshev", run, seconds, 60 * operator.n, steps)
 
-    name, steps, vectors = "Chebyshev", "a series for the parameter, and one for the answer", 60
+
+class _Filter:
+    """All methods are collective."""
+
+    def __init__(self, problem: Regulariser, region: Region) -> None:
+        self._operator, self._inner = problem.operator, problem.inner
+        self._forward, self._region = problem.forward, region
 
     def solve(self, data: Array, noise: Noise, meter: Meter) -> Regularised:
         """Choose the parameter, and then apply its filter."""
@@ -87,8 +96,10 @@ class ChebyshevFilter(Regulariser):
         """Weigh ever smaller parameters, until none that is left could be chosen."""
         operator, t = self._operator, self._forward.t
         values = np.abs(self._forward.at(real_points(operator, t) / t))
-        top = operator.grid.max(np.clip(values.max(), 1e-200, 1e200))
-        every = parameters(2 * noise.norm**0.25 * top, min(100 * noise.accuracy, 1e-3) * top)
+        largest = operator.grid.max(np.clip(values.max(), 1e-200, 1e200))
+        every = parameters(
+            2 * noise.norm**0.25 * largest, min(100 * noise.accuracy, 1e-3) * largest
+        )
         known = np.zeros((0, 3))  # the norms of the residual, the drift and the weighted residual
         while True:
             alphas = every[::_EVERY][len(known) :][:_BATCH].tolist()
@@ -114,21 +125,12 @@ class ChebyshevFilter(Regulariser):
         tol: float,
         meter: Meter,
     ) -> tuple[Array, float]:
-        operator, forward = self._operator, self._forward
-        at = _remembering(forward)
-        functions = [
-            _Filtered("filter", 0, forward.t, forward=at, factors_of=kind, alpha=alpha)
-            for kind, alpha in wanted
-        ]
-        interval, degree = _interval(operator, forward), series_degree(operator, forward)
-        series = series_of(operator, functions, interval, degree)
-        request = Request(Task("phi", 0), tol, tuple((f,) for f in functions)).on([data])
-        values, error = by_columns(
-            operator,
-            request,
-            lambda _: lambda vectors, tol: sum_series(operator, series, vectors[0], tol, meter),
-            Meter(self.name, None, 1),
-        )
+        operator, at = self._operator, _remembering(self._forward)
+        functions = [_Filtered(at, kind, alpha) for kind, alpha in wanted]
+        series = series_of(operator, functions, self._region)
+        request = Request(tuple((f,) for f in functions), tol).on([data])
+        summed = one_at_a_time(lambda xs, tol: sum_series(operator, series, xs[0], tol, meter))
+        values, error = by_columns(operator, request, summed, Meter("", None, 1))
         return values[..., 0], error
 
 
@@ -142,7 +144,7 @@ def _weighed(every: Array, known: Array, noise: Noise) -> tuple[Choice, bool]:
     choice = Choice.among(alphas, residuals, drifts, weighted, noise)
     scores = noise.unsteadiness(alphas, drifts)
     is_past = (
-        residuals[-1] < noise.goals(alphas)[-1] * (1 - noise.doubt)
+        residuals[-1] < noise.goals(alphas)[-1] * (1 - noise.uncertainty)
         or scores[-1] > 10 * scores[choice.place]
     )
     return choice, bool(choice.fits and is_past)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
-from psimpi.action.transforms import DEGREE, gauss_rule, legendre_at
 from psimpi.array_types import UNIT_ROUNDOFF, Array
 from psimpi.errors import InputError
 from psimpi.inverse.edges import Sampler, locate, roughest_stretch
 from psimpi.inverse.piecewise import Piecewise
+from psimpi.scalar.transforms import DEGREE, gauss_rule, legendre_at
 
 _NODES = gauss_rule(DEGREE)[0]  # one degree is kept free, for the fit's integral
 # Interpolation magnifies the values' rounding about 7 times at the ends (Lebesgue's constant), and

@@ -6,18 +6,19 @@ from functools import partial
 
 import numpy as np
 
-from psimpi.action.functions import LARGEST_EXPONENT, Function
-from psimpi.action.ratios import Ratio
-from psimpi.action.transforms import PHI_1, Transform
-from psimpi.array_types import UNIT_ROUNDOFF, Array
+from psimpi.action import routes as vectors
+from psimpi.action.whole_function import keeps_functions
+from psimpi.array_types import LARGEST_EXPONENT, UNIT_ROUNDOFF, Array
 from psimpi.errors import NumericalError, PoleError, SingularError
 from psimpi.inverse import shifted
 from psimpi.inverse.problem import Problem
 from psimpi.inverse.profile import Profile
 from psimpi.operators.operator import Operator
-from psimpi.operators.spectrum import spectrum_of
-from psimpi.planning import vectors
-from psimpi.planning.routes.whole_function import DENSE_UP_TO
+from psimpi.scalar.function import Function
+from psimpi.scalar.phi import Phi, Psi
+from psimpi.scalar.ratio import Ratio
+from psimpi.scalar.transforms import PHI_1, Transform
+from psimpi.spectrum.findings import spectrum_of
 
 _PROBE_TOLERANCE = 1e-4
 _AT_POLE = 1e12  # a gain this far above the stiffest mode's is rounding at a pole
@@ -42,12 +43,15 @@ class SourceGain:
 
 
 def is_near_real_axis(operator: Operator, T: float) -> bool:
-    """Say whether the functions' values on the real axis tell their norms. Collective."""
+    """Say whether the functions' values on the real axis must do for their norms. Collective.
+
+    They are exact for a real spectrum. For a flat one they spare a large matrix the measuring.
+    """
     spectrum = spectrum_of(operator)
     if spectrum.is_real:
         return True
     box = spectrum.box([T])
-    return operator.n > DENSE_UP_TO and box.height <= 1.05 * box.width
+    return box.is_flat and not keeps_functions(operator)
 
 
 def real_points(operator: Operator, T: float, *, sharp: bool = False) -> Array:
@@ -84,9 +88,7 @@ def _probed(operator: Operator, problem: Problem, functions: Sequence[Function])
 
 def require_no_resonance(operator: Operator, problem: Problem) -> None:
     """Raise NumericalError if T·A has an eigenvalue 2πik, for a k other than 0. Collective."""
-    if not spectrum_of(operator).is_real and _is_at_pole(
-        operator, problem, Function("psi", 1, problem.T)
-    ):
+    if not spectrum_of(operator).is_real and _is_at_pole(operator, problem, Psi(1, t=problem.T)):
         raise NumericalError(
             "the periodic state is not unique, or does not exist: to working precision A has a "
             "resonant eigenvalue, 2πik/T for a whole number k; change T, or add damping"
@@ -99,16 +101,16 @@ def periodic_gain(
     """Return about the largest norm of transform/φ₁ at the problem's times. Collective."""
     x = real_points(operator, problem.T)
     x = np.append(x[::16], x[-1])  # the quotient is a weighted mean of the kernel, so it is smooth
-    ratios = (Ratio(top=transform_at(time), bottom=PHI_1) for time in problem.moments)
+    ratios = (Ratio(numerator=transform_at(time), denominator=PHI_1) for time in problem.moments)
     return operator.grid.max(max((np.abs(f.at(x)).max() for f in ratios), default=0.0))
 
 
 def source_gain(operator: Operator, problem: Problem, profile: Profile) -> SourceGain:
     """Measure it, or raise NumericalError if a mode leaves no trace in u(T). Collective."""
     T, spectrum, grid = problem.T, spectrum_of(operator), operator.grid
-    f, box = Ratio(t=T, bottom=profile.response), spectrum.box([T])
+    f, box = Ratio(t=T, denominator=profile.response), spectrum.box([T])
     is_flat, is_real = (
-        spectrum.is_real or box.height <= 1.05 * box.width,
+        spectrum.is_real or box.is_flat,
         is_near_real_axis(operator, T),
     )
     points = real_points(operator, T)
@@ -154,7 +156,7 @@ def faded() -> NumericalError:
 
 def _trace(profile: Profile, x: Array) -> Array:
     """Return a mode's response to the profile, relative to its response to a constant source."""
-    return np.asarray(np.abs(Ratio(top=profile.response, bottom=PHI_1).at(x)))
+    return np.asarray(np.abs(Ratio(numerator=profile.response, denominator=PHI_1).at(x)))
 
 
 def _trace_error(profile: Profile, strongest: float, x: Array) -> Array:
@@ -162,8 +164,8 @@ def _trace_error(profile: Profile, strongest: float, x: Array) -> Array:
 
     A growing mode's response is larger than its trace, so that rounding counts less for it.
     """
-    own = np.abs(Ratio(top=profile.response_error, bottom=PHI_1).at(x))
-    share = np.minimum(np.abs(Ratio(bottom=PHI_1).at(x)), 1)
+    own = np.abs(Ratio(numerator=profile.response_error, denominator=PHI_1).at(x))
+    share = np.minimum(np.abs(Ratio(denominator=PHI_1).at(x)), 1)
     return np.asarray(own + 2 * UNIT_ROUNDOFF * strongest * share)
 
 
@@ -227,7 +229,7 @@ def _is_at_pole(operator: Operator, problem: Problem, f: Function) -> bool:
     """Apply f to a random vector that exp has smoothed, so that fast modes cannot hide a pole."""
     layout, x = operator.layout, operator.layout.random(2)
     if spectrum_of(operator).box([problem.T]).growth(problem.T) < LARGEST_EXPONENT:
-        smoothing = replace(problem.request((Function("phi", 0, problem.T),)), tol=1e-6)
+        smoothing = replace(problem.request((Phi(0, t=problem.T),)), tol=1e-6)
         smooth = vectors.compute(operator, smoothing.on([x])).value[0, :, 0]
         x = smooth if 1e-100 < layout.norms(smooth)[0] < layout.norms(x)[0] else x
     request = replace(problem.request((f,)), tol=_PROBE_TOLERANCE)

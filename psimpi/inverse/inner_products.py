@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from psimpi.array_types import UNIT_ROUNDOFF, Array
-from psimpi.distributed.basis import weighted_norm
+from psimpi.distributed.krylov import weighted_norm
 from psimpi.operators.mass import Mass
 from psimpi.operators.operator import Operator
-from psimpi.operators.spectrum import spectrum_of
 from psimpi.operators.weighted import WeightedOperator, weighted_mass
 from psimpi.operators.weights import weights_of
+from psimpi.spectrum.findings import spectrum_of
 
 
 @dataclass(frozen=True)
@@ -92,6 +92,8 @@ def _candidates(operator: Operator) -> list[InnerProduct]:
     if has_weights and (mass is None or mass.is_diagonal) and (weights := weights_of(operator)):
         if weights.is_hermitian:
             weighted = WeightedOperator(operator, weights.values)
+            # Its own test would fail on single-precision entries, which the weights' check admits.
+            spectrum_of(weighted).is_real = True
             found.append(InnerProduct(operator, weighted, weighted.mass))
         else:
             found.append(InnerProduct(operator, operator, weighted_mass(operator, weights.values)))

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psimpi.action.transforms import DEGREE, Pieces, gauss_rule, restricted, series_at
 from psimpi.array_types import Array
+from psimpi.scalar.transforms import DEGREE, Pieces, gauss_rule, restricted, series_at
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field
 
-from psimpi.action.functions import Function
-from psimpi.action.ratios import Ratio
 from psimpi.action.request import Request
-from psimpi.action.transforms import EXP, PHI_1, Transform
-from psimpi.dense.task import Task
 from psimpi.errors import InputError
 from psimpi.inverse.profile import Profile
+from psimpi.scalar.function import Function
+from psimpi.scalar.phi import Phi, Psi, PsiExp
+from psimpi.scalar.ratio import Ratio
+from psimpi.scalar.transforms import EXP, ONE, PHI_1, Transform
+from psimpi.tasks import Task
 
 # The data of each kind. The measured one comes first.
 INPUTS = {
@@ -60,12 +61,12 @@ class Problem:
         """The function that takes the answer to the data, less exp(TA)·u0."""
         T, ell = self.T, self.task.ell
         if self.profile is not None:
-            return Ratio(t=T, weight=T * self.profile.size, top=self.profile.response)
-        return Function("phi", ell, T, 1.0 if self.kind == "from_average" else T**ell)
+            return Ratio(t=T, weight=T * self.profile.size, numerator=self.profile.response)
+        return Phi(ell, t=T, weight=1.0 if self.kind == "from_average" else T**ell)
 
     def request(self, *rows: tuple[Function, ...]) -> Request:
         """Return the request for these outputs."""
-        return Request(self.task, self.tol, rows, is_trajectory=self.times is not None)
+        return Request(rows, self.tol, self.task, is_trajectory=self.times is not None)
 
     @property
     def exact_request(self) -> Request:
@@ -81,16 +82,18 @@ class Problem:
         T, ell, profile = self.T, self.task.ell, self.profile
         if self.kind == "from_average":
             return (
-                Ratio(t=T, top=Transform(delay=time / T), bottom=PHI_1)
+                Ratio(t=T, numerator=Transform(delay=time / T), denominator=PHI_1)
                 if any(self.moments)
-                else Function("psi", 1, T),
+                else Psi(1, t=T),
             )
         if profile is None:
             weight = 1 / T if ell == 1 else 1 / T / T
-            return Function("psi", ell, T, weight), Function("psi_exp", ell, T, -weight)
+            return Psi(ell, t=T, weight=weight), PsiExp(ell, t=T, weight=-weight)
         if self.kind == "periodic":
-            return (Ratio(t=T, weight=T * profile.size, top=profile.swing(time), bottom=PHI_1),)
-        weight, bottom = 1 / T / profile.size, profile.response
-        return Ratio(t=T, weight=weight, bottom=bottom), Ratio(
-            t=T, weight=-weight, top=EXP, bottom=bottom
-        )
+            return (
+                Ratio(
+                    t=T, weight=T * profile.size, numerator=profile.swing(time), denominator=PHI_1
+                ),
+            )
+        weight, response = 1 / T / profile.size, profile.response
+        return Ratio(ONE, response, t=T, weight=weight), Ratio(EXP, response, t=T, weight=-weight)

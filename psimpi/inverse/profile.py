@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from psimpi.action.transforms import Transform
 from psimpi.array_types import Array
 from psimpi.inverse.fitting import Fit
 from psimpi.inverse.piecewise import Piecewise
 from psimpi.inverse.sampling import fit_function
 from psimpi.inverse.splines import fit_table
+from psimpi.scalar.transforms import Transform
 
 _ROUNDING = 1e-14  # of g's size, between two fits that are as good as can be
 

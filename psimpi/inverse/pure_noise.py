@@ -1,8 +1,11 @@
-"""A second look at a doubtful choice of the parameter, beside the residuals of white noise.
+"""A check on the choice of the parameter, by comparison with the residuals of white noise.
 
 A mildly ill-posed problem can fit noise too, and then a residual of the stated size misleads in
 two ways. It may be lost signal, so that the parameter is too large. Or the stated noise may be too
-small, and the answer is flooded to reach it.
+small, and the answer is swamped with noise to reach it.
+
+The constants only decide whether that comparison is made and believed. No error estimate uses
+them, and `make bench-problems` measures the answers that they give.
 """
 
 from collections.abc import Callable
@@ -16,8 +19,8 @@ from psimpi.inverse.choice import LEAST_GOAL, OVER_PURE_NOISE, Choice, Noise
 from psimpi.inverse.regularisers import Regularised
 
 _STEEP = 1.2  # a slope of log(residual) over log(α) that shows that noise is being fitted
-_FLOODED = 4.0  # the rise in the answer's drift, after it had been steady
-_LARGEST_NOISE = 0.3  # beside the data; above it the answer has yet to take shape
+_SWAMPED = 4.0  # the rise in the answer's drift, after it had been steady
+_LARGEST_NOISE = 0.3  # relative to the data; above it the answer has yet to take shape
 _LEAST_SHARE = 0.3  # of pure noise's residual; less is left by too few modes to compare
 _ALIKE = 0.15  # two falls, in logarithms, may differ by this times their square root
 _LEAST_ORDER = 100  # with fewer modes, one of them looks like white noise
@@ -36,10 +39,12 @@ def reviewed(solve: Solve, layout: RowLayout, data: Array, noise: Noise) -> Regu
 
     if not choice.fits:
         return found
-    if noise.n >= _LEAST_ORDER and len(steady := _steady_before_flood(choice)):
+    if noise.n >= _LEAST_ORDER and len(steady := _steady_before_swamping(choice)):
         fall = choice.residuals[choice.place] / choice.residuals[steady[0]]
-        larger = _true_norm(choice, steady, pure_noise(max(fall * (1 - noise.doubt), _LEAST_SHARE)))
-        if larger > noise.norm * (1 + noise.doubt):
+        larger = _true_norm(
+            choice, steady, pure_noise(max(fall * (1 - noise.uncertainty), _LEAST_SHARE))
+        )
+        if larger > noise.norm * (1 + noise.uncertainty):
             return replace(solve(data, replace(noise, norm=larger)), true_noise=larger)
     if _is_steep(choice):
         half = pure_noise(1 / OVER_PURE_NOISE)
@@ -58,11 +63,11 @@ def _is_steep(choice: Choice) -> bool:
     return bool(before > after * (large / small) ** _STEEP)
 
 
-def _steady_before_flood(choice: Choice) -> Array:
+def _steady_before_swamping(choice: Choice) -> Array:
     """Return the places after which the drift rises a lot, the steadiest first."""
     drifts = choice.drifts[: choice.place + 1]
     later = np.maximum.accumulate(drifts[::-1])[::-1]
-    is_steady = (later > _FLOODED * drifts) & (choice.residuals[: len(drifts)] < _LARGEST_NOISE)
+    is_steady = (later > _SWAMPED * drifts) & (choice.residuals[: len(drifts)] < _LARGEST_NOISE)
     places = np.flatnonzero(is_steady)
     return places[np.argsort(drifts[places])]
 

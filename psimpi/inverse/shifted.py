@@ -5,22 +5,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psimpi.action.functions import Function
-from psimpi.action.gmres import solve_by_gmres
+from psimpi.action import routes as vectors
+from psimpi.action.gmres import error_from_residual, product_tol, solve_by_gmres
 from psimpi.action.request import INNER_ENOUGH, Request
 from psimpi.action.resolvent import refined_solve
-from psimpi.array_types import UNIT_ROUNDOFF, Array
-from psimpi.dense.task import Task
+from psimpi.array_types import TINY, UNIT_ROUNDOFF, Array
 from psimpi.distributed.halo import Halo
+from psimpi.distributed.krylov import power_method
 from psimpi.distributed.lu import LU
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import PoleError, SingularError
 from psimpi.operators.operator import Operator
-from psimpi.operators.spectrum import spectrum_of
-from psimpi.planning import vectors
-from psimpi.planning.routes.iterative import fill_of
+from psimpi.planning.forecasts import dense_seconds, fill_of
+from psimpi.scalar.phi import Phi
+from psimpi.spectrum.findings import spectrum_of
+from psimpi.tasks import Task
 
-_DENSE_UP_TO = 1000  # the order up to which products alone are turned into entries
 _ACTIONS = 30  # of exp, that GMRES takes in place of a factorisation
 _QUICK = 1.0  # seconds
 _ROUNDINGS = 200  # of the entries, within which the matrix counts as singular
@@ -39,28 +39,27 @@ class Inverse:
 def can_factor(operator: Operator, T: float) -> bool:
     """Say whether a factorisation is to be had, and beats an iteration with exp(TA). Collective."""
     if operator.is_sparse and not operator.has_user_solver:
-        seconds = operator.grid.max(fill_of(operator).factor_seconds)
+        seconds = operator.grid.max(fill_of(operator, operator.ranks).factor_seconds)
         exp = Request.product(Task("phi", 0), [T], 1e-10)
         return seconds <= _QUICK or seconds <= _ACTIONS * vectors.forecast_seconds(operator, exp)
-    return operator.has_user_solver or operator.is_dense or operator.n <= _DENSE_UP_TO
+    # Entries from products, and their LU factors, take the time of some ten dense products.
+    return operator.has_user_solver or operator.is_dense or dense_seconds(operator, 10) <= _QUICK
 
 
 def factored(operator: Operator, shift: float) -> Inverse:
     """Factor, or raise SingularError if the last digits of A could make it singular. Collective."""
     layout, has_solver = operator.layout, operator.is_sparse or operator.has_user_solver
     solve = _by_solver(operator, shift) if has_solver else _by_dense_factors(operator, shift)
-    x = layout.random(1).astype(operator.dtype)
-    for _ in range(3):
-        v = x / layout.norms(x)[0]
-        x = (
-            operator.solver(shift).solve(operator.multiply_mass(v))
-            if has_solver
-            else solve(v, 1)[0]
-        )
-    size = layout.norms(x)[0]
+
+    def rough(v: Array) -> Array:
+        if has_solver:
+            return operator.solver(shift).solve(operator.multiply_mass(v))
+        return solve(v, 1)[0]
+
+    size, x = power_method(rough, layout.random(1).astype(operator.dtype), layout.length, 3)
     if operator.is_sparse:
         moduli = Halo(operator.rows().like(abs(operator.rows().local))).multiply(np.abs(x))
-        terms = layout.norms(moduli)[0] / layout.norms(operator.multiply_mass(v))[0]
+        terms = layout.norms(moduli)[0] / layout.length(operator.multiply_mass(x / size))
     elif has_solver:
         terms = spectrum_of(operator).radius * size
     else:
@@ -81,20 +80,22 @@ def stationary(operator: Operator, T: float) -> Inverse:
     layout = operator.layout
 
     def times(ell: int, v: Array, tol: float) -> Array:
-        request = Request(
-            Task("phi", ell), tol, ((Function("phi", ell, T, T**ell),),), enough=INNER_ENOUGH
-        )
+        request = Request(((Phi(ell, t=T, weight=T**ell),),), tol, enough=INNER_ENOUGH)
         return np.ascontiguousarray(vectors.compute(operator, request.on([v])).value[0, :, 0])
 
+    def image(v: Array, tol: float) -> Array:
+        return np.asarray(v - times(0, v, tol))
+
     def solve(b: Array, tol: float) -> tuple[Array, float]:
+        target = times(1, b, 1e-13)
         try:
-            x, gain = solve_by_gmres(
-                layout, lambda v, e: v - times(0, v, e), times(1, b, 1e-13), tol
-            )
+            x, gain = solve_by_gmres(layout, image, target, tol)
         except PoleError:
             raise SingularError("0 is an eigenvalue") from None
         gains.append(gain)
-        return x.values[0], x.relative(x.error, layout) + 1e-13 * gain
+        residual = layout.norms(target - image(x, product_tol(tol / 20 / gain)))
+        error = error_from_residual(layout, x, residual, gain) / np.maximum(layout.norms(x), TINY)
+        return x, layout.largest(error) + 1e-13 * gain
 
     gains: list[float] = []
     solve(layout.random(1).astype(operator.dtype), 1e-11)  # a looser one would blur a zero

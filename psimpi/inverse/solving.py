@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from psimpi.action import routes as vectors
 from psimpi.array_types import Array
-from psimpi.dense.task import Watcher
 from psimpi.errors import InputError, NumericalError
 from psimpi.inverse import exact, noisy
 from psimpi.inverse.problem import Problem
 from psimpi.operators.operator import Operator
-from psimpi.planning import vectors
-from psimpi.planning.route import Answer, Cost, Stability
+from psimpi.planning.planner import Plan
+from psimpi.tasks import Answer, Stability, Watcher
 
 _COARSE = 1e-4  # a larger uncertainty about a sampled profile is worth a warning
 
@@ -40,18 +41,15 @@ def solve(
             answer = noisy.solve_with_noise(operator, problem, inputs, watch)
         else:
             answer = exact.solve_exactly(operator, problem, inputs, watch, measure=measure)
-    warnings = answer.outcome.warnings + _profile_warnings(problem)
-    return replace(answer, outcome=replace(answer.outcome, warnings=warnings))
+    return answer.warning(*_profile_warnings(problem))
 
 
-def forecast(operator: Operator, problem: Problem, columns: int) -> tuple[str, Cost]:
-    """Return the name of the route that is tried first, and its cost. Collective."""
+def first_plan(operator: Operator, problem: Problem, columns: int) -> Plan[Any]:
+    """Return the plan that is tried first. Collective."""
     _require_usable_profile(operator, problem)
     if problem.noise is not None:
-        return noisy.forecast(operator, problem, columns)
-    request = replace(problem.exact_request, columns=columns)
-    route = vectors.plan(operator, request)
-    return route.name, route.cost(operator, request)
+        return noisy.first_plan(operator, problem, columns)
+    return vectors.first_plan(operator, replace(problem.exact_request, columns=columns))
 
 
 def _profile_warnings(problem: Problem) -> tuple[str, ...]:

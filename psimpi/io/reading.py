@@ -12,7 +12,6 @@ from zipfile import ZipFile
 from psimpi.errors import InputError
 from psimpi.io.encoding import detect_encoding
 from psimpi.io.readers import (
-    columns,
     compression,
     harwell_boeing,
     matlab,
@@ -27,8 +26,9 @@ from psimpi.io.readers import (
     workbook,
 )
 from psimpi.io.readers.source import ArraySource, Hints, ReadError, Source, blaming
-from psimpi.io.readers.square_table import square_matrix
-from psimpi.io.readers.table import Table, open_table
+from psimpi.io.readers.tables import vectors
+from psimpi.io.readers.tables.square import square_matrix
+from psimpi.io.readers.tables.table import Table, open_table
 
 __all__ = ["Hints", "Source", "open_matrix", "open_square", "open_vectors"]
 
@@ -99,9 +99,9 @@ def open_square(path: str, hints: Hints) -> Source:
 
 def open_vectors(path: str, hints: Hints) -> Source:
     """Like `open_matrix`, for vectors of `hints.order` entries, which are some of the columns."""
-    source = _opened(path, hints.variable, partial(columns.from_table, hints=hints), hints.order)
+    source = _opened(path, hints.variable, partial(vectors.from_table, hints=hints), hints.order)
     with blaming(source.path):
-        return source if isinstance(source, ArraySource) else columns.from_array(source, hints)
+        return source if isinstance(source, ArraySource) else vectors.from_array(source, hints)
 
 
 def _opened(

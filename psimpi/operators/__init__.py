@@ -1,1 +1,1 @@
-"""The paper's operators, and what PETSc and SLEPc do for us."""
+"""Any matrix behind one interface, with its solvers, and the paper's two operators."""

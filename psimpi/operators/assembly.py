@@ -17,8 +17,7 @@ from psimpi.backends.petsc import (
 from psimpi.backends.petsc_errors import guarded
 from psimpi.distributed.grid import Grid
 from psimpi.distributed.layout import even_share
-from psimpi.distributed.matrix import DistMatrix
-from psimpi.distributed.redistribute import assemble
+from psimpi.distributed.matrix import DistMatrix, assemble
 from psimpi.errors import InputError
 from psimpi.operators.stencils import STENCILS
 from psimpi.submatrices import Entries, Piece

@@ -7,20 +7,19 @@ from psimpi.distributed.grid import Grid
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.sparse import abs_sums
 
-_MIN_NORM_REDUCTION = 4.0  # a smaller factor would save at most two doublings
 _SWEEPS = 60
 
 
-def balancing(A: DistMatrix | Sparse, grid: Grid) -> Array | None:
+def balancing(A: DistMatrix | Sparse, grid: Grid, least_gain: float = 4.0) -> Array | None:
     """Return log₂ of a D for which D⁻¹AD has row sums close to its column sums. Collective.
 
     This is Osborne's iteration with all rows at once, damped so that it cannot oscillate. As in
     LAPACK the sums include the diagonal, so a triangular matrix is not scaled without end.
-    Return None if balancing would gain too little.
+    Return None unless the norm falls by the factor `least_gain`; 4 saves two doublings.
     """
     rows = abs_sums(A, 1)
     norm = grid.max(rows.max())
-    if norm <= _MIN_NORM_REDUCTION * grid.max(np.abs(A.diagonal()).max()):
+    if norm <= least_gain * grid.max(np.abs(A.diagonal()).max()):
         return None  # no similarity by D changes the diagonal
     cols = abs_sums(A, 0)
     moduli: Sparse = None
@@ -37,6 +36,6 @@ def balancing(A: DistMatrix | Sparse, grid: Grid) -> Array | None:
         dense = isinstance(moduli, DistMatrix)
         left_product = moduli.apply_adjoint(1 / d) if dense else 1 / d @ moduli
         rows, cols = moduli @ d / d, left_product * d
-    if grid.max(rows.max()) * _MIN_NORM_REDUCTION >= norm:
+    if grid.max(rows.max()) * least_gain >= norm:
         return None
     return grid.decide(lambda: np.rint(exponents).astype(np.int32))

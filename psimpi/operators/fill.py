@@ -6,14 +6,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from psimpi.costs import RATES
 from psimpi.distributed.rows import SparseRows
 from psimpi.distributed.sparse import as_graph
 
-# Fitted to SuperLU on grids in one to three dimensions.
-SECONDS_A_ROW = 7e-7
-_SECONDS_A_FACTOR_ENTRY = 4e-8
-_SECONDS_A_CUBED_WIDTH = 3.5e-9
-_SOLVE_SECONDS_A_FACTOR_ENTRY = 1.5e-9
 _DENSE_ROW = 10.0  # times √n entries. Such rows are eliminated last, and make no fill.
 
 
@@ -31,10 +27,10 @@ def forecast_fill(a: SparseRows) -> Fill:
     n, width = a.layout.n, a.layout.largest(np.array(_width(a)))
     entries = a.entry_count + n * min(2 * width, 6 * np.log2(width + 1)) + 14 * width**2
     entries = min(entries, n * n)
-    seconds = SECONDS_A_ROW * n + _SECONDS_A_FACTOR_ENTRY * entries
+    seconds = RATES.factor_row * n + RATES.factor_entry * entries
     # A width near n means an expander, whose factors are plainly dense.
-    seconds += _SECONDS_A_CUBED_WIDTH * min(width**3, n**3 / 30)
-    return Fill(entries, seconds, _SOLVE_SECONDS_A_FACTOR_ENTRY * entries + 2e-8 * n)
+    seconds += RATES.factor_cube * min(width**3, n**3 / 30)
+    return Fill(entries, seconds, RATES.solve_entry * (entries + 13 * n))
 
 
 def _width(a: SparseRows) -> float:

@@ -12,14 +12,15 @@ from scipy.linalg import cho_factor, cho_solve, eigvalsh_tridiagonal
 from psimpi.array_types import UNIT_ROUNDOFF, Array
 from psimpi.backends import superlu
 from psimpi.backends.mpi import on_root, unlimited
+from psimpi.costs import RATES
+from psimpi.distributed import krylov
 from psimpi.distributed.halo import Halo
 from psimpi.distributed.lu import LU
-from psimpi.distributed.matrix import DistMatrix
-from psimpi.distributed.redistribute import assemble
+from psimpi.distributed.matrix import DistMatrix, assemble
 from psimpi.distributed.rows import SparseRows
 from psimpi.distributed.sparse import from_columns
 from psimpi.errors import InputError, NumericalError, SingularError
-from psimpi.operators import ritz, solvers
+from psimpi.operators import solvers
 from psimpi.operators.fill import forecast_fill
 from psimpi.operators.storage import Storage
 
@@ -30,7 +31,6 @@ _PROOF = 1e-12  # a random vector has a larger component than this along any eig
 _SINGLE_SKEW = 16 * 2.0**-24  # of a row: the roundings in assembling two entries
 _MOST_REFINEMENTS = 12
 _SOLVES_A_CALL = 200
-_SECONDS_AN_ENTRY, _SECONDS_A_STEP = 1e-9, 3e-5
 _DENSE_SHARE = 0.1  # of entries, above which LAPACK factors quicker than SuperLU
 _SMALL_FACTORS = 1 << 21  # entries that every rank may hold, whatever its share of a dense matrix
 
@@ -52,7 +52,7 @@ class Mass:
         if row := self._layout.largest(bad + 1.0 + self._layout.mine.start):
             raise _refusal(f"its diagonal entry in row {row:.0f} (counting from 1) is not positive")
         self.scales = 1 / np.sqrt(diagonal.real)
-        if not ritz.is_hermitian(self._scaled, self._layout):
+        if not krylov.is_hermitian(self._scaled, self._layout):
             self.rows = rows = self._hermitian_part()
             self.multiply, self.diagonal = Halo(rows).multiply, rows.diagonal()
             diagonal = self.diagonal
@@ -148,7 +148,7 @@ class Mass:
         """The seconds of a solve by conjugate gradients, and by factors with a share of theirs."""
         fill, entries = forecast_fill(self.rows), self.rows.entry_count + 10 * self._layout.n
         by_factors = fill.solve_seconds + fill.factor_seconds / _SOLVES_A_CALL
-        return 1.3 * self.steps * (entries * _SECONDS_AN_ENTRY + _SECONDS_A_STEP), by_factors
+        return 1.3 * self.steps * (entries * RATES.vector_entry + 15 * RATES.step_call), by_factors
 
     def _by_dense_factors(self, a: DistMatrix) -> DistMatrix:
         """Return M⁻¹·A by a distributed LU. A unit diagonal keeps a graded mesh from harming it."""
@@ -183,7 +183,7 @@ class Mass:
         """Follow conjugate gradients on a random vector. They converge only for a definite M."""
         alphas, betas = [], [0.0]
         pivot = residual = 1.0
-        for alpha, beta in islice(ritz.lanczos(self._scaled, self._layout), _MOST_STEPS):
+        for alpha, beta in islice(krylov.lanczos(self._scaled, self._layout), _MOST_STEPS):
             pivot = alpha - betas[-1] ** 2 / pivot
             if self._layout.largest(np.array(not pivot > 0)):
                 raise _refusal("it has an eigenvalue that is not positive")
@@ -197,11 +197,12 @@ class Mass:
 
     def _least_eigenvalue(self) -> float:
         """Estimate it by inverse iteration."""
-        x, size = self._layout.random(0), 1.0
-        for _ in range(12):
-            x = self.solve(x / size / self.scales) / self.scales
-            size = self._layout.norms(x)[0]
-        return float(0.5 / size)
+
+        def inverse(x: Array) -> Array:
+            return np.asarray(self.solve(x / self.scales) / self.scales)
+
+        layout = self._layout
+        return 0.5 / krylov.power_method(inverse, layout.random(0), layout.length, 12)[0]
 
 
 def _refusal(cause: str) -> InputError:

@@ -318,6 +318,10 @@ class Operator:
             self._findings.popitem(last=False)
         return cast(T, found)
 
+    def decide(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Like `remember`, for a finding that rank 0 makes alone. Collective."""
+        return self.remember(key, lambda: self.grid.decide(make))
+
     def forget(self, key: Hashable) -> None:
         """Drop a finding."""
         self._findings.pop(key, None)

@@ -16,8 +16,7 @@ from psimpi.backends.petsc_errors import guarded
 from psimpi.distributed.arrays import as_matrix, row_labels, row_order
 from psimpi.distributed.grid import Grid, default_grid, own_grid
 from psimpi.distributed.layout import default_block
-from psimpi.distributed.matrix import DistMatrix
-from psimpi.distributed.redistribute import assemble
+from psimpi.distributed.matrix import DistMatrix, assemble
 from psimpi.distributed.rows import RowLayout, SparseRows, collect_rows
 from psimpi.errors import InputError
 from psimpi.operators.matrix_free import checked_call

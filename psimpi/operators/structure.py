@@ -29,6 +29,16 @@ class Structure:
     exponents: Array | None = None
     has_huge_rates: bool = False
 
+    @property
+    def copies(self) -> int:
+        """The number of matrices that the similarity adds: 1 for the transformed A, or 0."""
+        return int(self.order is not None or self.exponents is not None)
+
+    @property
+    def is_well_scaled(self) -> bool:
+        """Whether errors that are small relative to A's norm are small for all its entries."""
+        return self.exponents is None and not self.has_huge_rates
+
 
 def measure(A: DistMatrix | Sparse, grid: Grid, *, use_sparsity: bool) -> Structure:
     """Measure a distributed matrix, or a sparse one that every rank holds. Collective."""

@@ -9,7 +9,7 @@ from psimpi.backends.mpi import unlimited
 from psimpi.distributed.sparse import as_graph
 from psimpi.operators.operator import Operator
 
-_GROUP = 48  # unknowns; a dense product of this order takes about as long as the call to it
+GROUP = 48  # unknowns; a dense product of this order takes about as long as the call to it
 
 
 def subsystems(operator: Operator, largest: int) -> list[Array] | None:
@@ -18,7 +18,7 @@ def subsystems(operator: Operator, largest: int) -> list[Array] | None:
     Small ones are joined with others of about their norm. Return None if the matrix is not sparse,
     has a mass matrix, or has a subsystem with more than `largest` unknowns.
     """
-    if not operator.is_sparse or operator.mass or operator.n <= largest:
+    if not operator.is_sparse or operator.mass or operator.n < 2 * GROUP:
         return None
     return operator.remember(("subsystems", largest), lambda: _find(operator, largest))
 
@@ -42,5 +42,5 @@ def _find(operator: Operator, largest: int) -> list[Array] | None:
         return None
     np.maximum.at(norms, labels, abs(a).sum(axis=1))
     order, group_of = operator.grid.decide(lambda: np.argsort(norms)), np.zeros(count, int)
-    group_of[order] = (np.cumsum(sizes[order]) - 1) // _GROUP
+    group_of[order] = (np.cumsum(sizes[order]) - 1) // GROUP
     return [np.flatnonzero(group_of[labels] == group) for group in np.unique(group_of)]

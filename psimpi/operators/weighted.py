@@ -14,7 +14,6 @@ from psimpi.distributed.rows import SparseRows
 from psimpi.operators.mass import Mass
 from psimpi.operators.operator import Operator
 from psimpi.operators.solvers import Solver
-from psimpi.operators.spectrum import spectrum_of
 from psimpi.operators.storage import Storage
 
 
@@ -34,8 +33,6 @@ class WeightedOperator(Operator):
         self._original, self._weights = original, weights
         self.mass, self.dtype = weighted_mass(original, weights), original.dtype
         self.has_user_solver = original.has_user_solver
-        # Its own test would fail on entries in single precision, which the weights' check admits.
-        spectrum_of(self).is_real = True
 
     @property
     def unit(self) -> float:

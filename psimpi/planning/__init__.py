@@ -1,1 +1,1 @@
-"""The choice of a route, made once for the library, the program and the dry run."""
+"""The choice among routes, made in one way for the library, the program and the dry run."""

@@ -1,15 +1,13 @@
 import pytest
 
-from psimpi.planning import vectors
+# GMRES applies φ by the first two, so those stay for it.
+NAMES = ["Chebyshev", "substeps", "shift and invert", "poles taken out", "GMRES", "whole function"]
 
 
 @pytest.fixture
-def only_route(monkeypatch):
-    """Give a function that leaves the planner only the routes with this name."""
-    routes = vectors.ROUTES
-    return lambda name: monkeypatch.setattr(
-        vectors, "ROUTES", tuple(route for route in routes if route.name == name)
-    )
+def only_route(steer):
+    """Give a function that leaves the planner only the plans with this name."""
+    return lambda name: steer(first=[name], never=NAMES[2 * (name == "GMRES") :])
 
 
 @pytest.fixture

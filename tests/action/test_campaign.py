@@ -2,19 +2,19 @@
 
 import math
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from flint import acb_mat, ctx
 
-from action_cases import make_case, worst_error
-from campaign_action import Outcome, judge, passes, table
+from checks.action_cases import make_case, worst_error
+from checks.campaign import Call, Outcome, summary
+from checks.campaign_action import VERDICTS, judge, passes, verdicts
 
 pytestmark = pytest.mark.skipif(
     np.finfo(np.longdouble).eps > 1e-18, reason="the references need a wide long double"
 )
-
-RIGHT = Outcome(0, "chain", "", tol=1e-10, bound=1e-16, seconds=0.0, error=1e-11, estimate=1e-11)
 
 
 @pytest.mark.parametrize(
@@ -26,7 +26,7 @@ RIGHT = Outcome(0, "chain", "", tol=1e-10, bound=1e-16, seconds=0.0, error=1e-11
 )
 def test_a_slice_of_the_campaign_passes(numbers):
     outcomes = [judge(make_case(number)) for number in numbers]
-    assert passes(outcomes), "\n".join(outcome.line() for outcome in outcomes if outcome.faults)
+    assert passes(outcomes), "\n".join(outcome.line() for outcome in outcomes if outcome.verdicts)
 
 
 def test_a_case_depends_on_its_number_alone():
@@ -36,23 +36,30 @@ def test_a_case_depends_on_its_number_alone():
 
 
 @pytest.mark.parametrize(
-    ("changes", "faults"),
+    ("error", "estimate", "warned", "faults"),
     [
-        ({}, []),
-        ({"error": 1e-8, "estimate": 1e-8}, ["wrong in silence"]),
-        ({"error": 1e-8, "estimate": 1e-8, "warned": True}, []),
-        ({"error": math.inf, "warned": True}, ["estimate too low"]),
-        ({"estimate": 1e-13}, ["estimate too low"]),
-        ({"estimate": math.nan}, ["estimate too low"]),
-        ({"error": 5e-15, "estimate": 0.0}, []),
-        ({"error": math.nan, "refusal": "NumericalError"}, ["refused"]),
+        (1e-11, 1e-11, False, []),
+        (1e-8, 1e-8, False, ["wrong in silence"]),
+        (1e-8, 1e-8, True, []),
+        (math.inf, 1e-11, True, ["estimate too low"]),
+        (1e-11, 1e-13, False, ["estimate too low"]),
+        (1e-11, math.nan, False, ["estimate too low"]),
+        (5e-15, 0.0, False, []),
     ],
 )
-def test_verdicts(changes, faults):
-    outcome = replace(RIGHT, **changes)
-    assert outcome.faults == faults
+def test_verdicts(error, estimate, warned, faults):
+    case = SimpleNamespace(number=0, family="chain", text="", tol=1e-10, bound=1e-16)
+    report = SimpleNamespace(error_estimate=estimate, precision="double", route="Chebyshev")
+    call = Call(None, report, None, warned, 0.0)
+    outcome = Outcome.of(case, call, verdicts(case, call, error), error)
+    assert outcome.verdicts == faults
     assert passes([outcome]) == (not faults)
-    assert "| chain | 1 |" in table([outcome])
+    assert "| chain | 1 |" in summary([outcome], VERDICTS, "error")
+
+
+def test_a_refusal_is_a_fault():
+    outcome = judge(replace(make_case(3), tol=0))
+    assert (outcome.verdicts, passes([outcome])) == (["refused"], False)
 
 
 def test_a_small_column_is_judged_by_its_own_size():

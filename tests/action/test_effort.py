@@ -6,16 +6,17 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import psimpi
-from action_models import LONG, Series
-from psimpi.action.columns import Meter
-from psimpi.planning import vectors
-from psimpi.planning.route import Cost
-from sparse_models import vector_error
+from models.action_models import LONG, Series
+from models.sparse_models import vector_error
+from psimpi.action.request import Request
+from psimpi.action.search import Search
+from psimpi.errors import StalledError
+from psimpi.planning.planner import Plan, Plans
+from psimpi.tasks import Answer, Outcome, Task
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 B = np.random.default_rng(0).random(2000)
-ROUTES = {route.name: route for route in vectors.ROUTES}
 
 
 def chain(rates):
@@ -23,27 +24,25 @@ def chain(rates):
 
 
 @pytest.mark.parametrize("is_next_route_able", [True, False])
-def test_a_route_that_overruns_gives_way_and_returns_if_needed(monkeypatch, is_next_route_able):
-    first, second = ROUTES["shift and invert"], ROUTES["substeps"]
-    monkeypatch.setattr(vectors, "ROUTES", (first, second))
-    monkeypatch.setattr(vectors, "_OVERRUN", (3.0, 0.0))
-    for route, seconds in (first, 1e-5), (second, 1.0e-4):
-        monkeypatch.setattr(route, "least_seconds", lambda *_: 0.0)
-        monkeypatch.setattr(route, "cost", lambda *_, s=seconds: Cost(s, 0, ""))
-    labels = []
+def test_a_route_that_overruns_gives_way_and_returns_if_needed(is_next_route_able):
+    turns = []
 
-    def count(meter, *_):
-        labels.append(meter._label)
-        if labels[-1] == second.name and not is_next_route_able:
-            raise psimpi.NumericalError("stalled")
+    def plan(name, forecast, steps):
+        def run(request, watch, overrun):
+            turns.append(name)
+            for step in range(steps):
+                overrun(step / 100)
+            if name == "next" and not is_next_route_able:
+                raise StalledError("stalled")
+            return Answer(np.ones((1, 1, 1)), Outcome(), name, (1, 1), 1)
 
-    monkeypatch.setattr(Meter, "count", count)
-    a = chain(np.geomspace(100, 0.1, 400))
-    y, report = psimpi.phi_multiply(a, B[:400], 1, report=True)
-    assert report.route == (second if is_next_route_able else first).name
-    assert labels.index(second.name) < 20
-    expected = Series(a.astype(LONG)).phi(1, LONG(1), B[:400, None] * LONG(1))[:, 0]
-    assert vector_error(y, expected.astype(float)) < 1e-10
+        return iter([Plan(name, forecast, 0, "", run)])
+
+    operator, request = psimpi.Operator([[1]]), Request.product(Task(), [1], 1e-10)
+    plans = Plans(operator.grid, [plan("next", 0.5, 1), plan("first", 0.1, 1000)])
+    answer = Search(operator, request.on([np.ones(1)]), plans).best_answer(None)
+    assert turns == ["first", "next", "first"][: 3 - is_next_route_able]
+    assert answer.route == turns[-1]
 
 
 @pytest.mark.usefixtures("krylov")

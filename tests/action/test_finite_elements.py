@@ -9,9 +9,9 @@ from scipy.linalg import eigh
 from skfem.models import poisson
 
 import psimpi
+from models.references import relative_error
+from models.sparse_models import scalar_phi, vector_error
 from petsc_models import mat_of, vec_of, whole
-from references import relative_error
-from sparse_models import scalar_phi, vector_error
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -8,9 +8,9 @@ from scipy.fft import dst
 from scipy.sparse.linalg import aslinearoperator
 
 import psimpi
-from action_models import LONG, PI, scalar_phi
+from models.action_models import LONG, PI, scalar_phi
+from models.sparse_models import vector_error
 from petsc_models import mat_of, shell_of
-from sparse_models import vector_error
 
 pytestmark = pytest.mark.filterwarnings("error")
 

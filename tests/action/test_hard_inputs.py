@@ -10,10 +10,9 @@ from scipy import sparse
 from scipy.linalg import expm, lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator
 
-import long_action
 import psimpi
-from petsc_models import shell_of
-from sparse_models import (
+from models import long_action
+from models.sparse_models import (
     a2_sparse,
     by_sines,
     graph_with_hubs,
@@ -24,6 +23,7 @@ from sparse_models import (
     second_difference_spectrum,
     vector_error,
 )
+from petsc_models import shell_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -6,15 +6,15 @@ import scipy.io
 from scipy import sparse
 
 from launching import ROOT, run_program
-from petsc_models import mat_of, vec_of, whole
-from psimpi import InputError, phi_combination, phi_multiply, psi_multiply
-from sparse_models import (
+from models.sparse_models import (
     by_sines,
     scalar_phi,
     second_difference,
     second_difference_spectrum,
     vector_error,
 )
+from petsc_models import mat_of, vec_of, whole
+from psimpi import InputError, phi_combination, phi_multiply, psi_multiply
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -10,11 +10,8 @@ from scipy.fft import dst, idst
 from scipy.sparse.linalg import aslinearoperator
 
 import psimpi
-import references
-from psimpi import AccuracyWarning, InputError, NumericalError, phi_multiply, psi_multiply
-from psimpi.backends import superlu
-from psimpi.io.reading import open_matrix
-from sparse_models import (
+from models import references
+from models.sparse_models import (
     a2_sparse,
     laplacian,
     laplacian_psi,
@@ -22,6 +19,9 @@ from sparse_models import (
     trial_vectors,
     vector_error,
 )
+from psimpi import AccuracyWarning, InputError, NumericalError, phi_multiply, psi_multiply
+from psimpi.backends import superlu
+from psimpi.io.reading import open_matrix
 
 pytestmark = pytest.mark.filterwarnings("error")
 

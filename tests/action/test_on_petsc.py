@@ -9,12 +9,12 @@ from scipy import sparse
 from scipy.linalg import expm
 
 import psimpi
-import references
+from models import references
+from models.sparse_models import a2_sparse, second_difference, vector_error
 from psimpi.backends.petsc import destroying, mat_of_rows, start_petsc
 from psimpi.backends.petsc_solver import PetscSolver
-from psimpi.distributed.basis import LOT
+from psimpi.distributed.krylov import LOT
 from psimpi.distributed.layout import even_share
-from sparse_models import a2_sparse, second_difference, vector_error
 
 pytestmark = [pytest.mark.petsc, pytest.mark.mpi]
 

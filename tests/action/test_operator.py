@@ -6,11 +6,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, spsolve
 
 import psimpi
-from petsc_models import mat_of, shell_of, vec_of, whole
-from psimpi import InputError, Operator, phi_multiply, psi_multiply
-from psimpi.backends import superlu
-from references import long_phi, long_psi, relative_error
-from sparse_models import (
+from models.references import long_phi, long_psi, relative_error
+from models.sparse_models import (
     a2_sparse,
     by_sines,
     scalar_phi,
@@ -18,6 +15,9 @@ from sparse_models import (
     second_difference_spectrum,
     vector_error,
 )
+from petsc_models import mat_of, shell_of, vec_of, whole
+from psimpi import InputError, Operator, phi_multiply, psi_multiply
+from psimpi.backends import superlu
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -9,10 +9,10 @@ import scipy.io
 from scipy import sparse
 
 from launching import ROOT, run_program, run_python
+from models.sparse_models import a2_sparse, scipy_phi_multiply, vector_error
 from psimpi.cli.config import load
 from psimpi.cli.vector_input import describe_vectors
 from psimpi.errors import InputError
-from sparse_models import a2_sparse, scipy_phi_multiply, vector_error
 
 CONFIG = ROOT / "config.yaml"
 EXAMPLES = ROOT / "examples"

@@ -12,12 +12,12 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import psimpi
-from action_cases import make_case
-from campaign_action import judge
+from checks.action_cases import make_case
+from checks.campaign_action import judge
 from layouts import grids
+from models.references import long_functions
 from petsc_models import mat_of
 from psimpi.backends import kernels
-from references import long_functions
 
 pytestmark = pytest.mark.filterwarnings("error")
 

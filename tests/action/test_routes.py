@@ -9,15 +9,21 @@ from scipy.linalg import expm
 from threadpoolctl import threadpool_limits
 
 import psimpi
-import references
-from psimpi.action.ellipse import Ellipse
-from psimpi.action.functions import phi_zeros
+from models import references
+from models.sparse_models import (
+    a2_sparse,
+    laplacian,
+    laplacian_psi,
+    second_difference,
+    vector_error,
+)
 from psimpi.backends import kernels
 from psimpi.distributed.grid import default_grid
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.rows import SparseRows
 from psimpi.operators.storage import Storage
-from sparse_models import a2_sparse, laplacian, laplacian_psi, second_difference, vector_error
+from psimpi.scalar.phi import phi_zeros
+from psimpi.spectrum.shapes import Ellipse
 
 pytestmark = pytest.mark.filterwarnings("ignore:PETSc is absent")
 
@@ -125,7 +131,7 @@ def test_a_result_far_smaller_than_b_keeps_its_digits():
 
 
 def test_a_route_that_stalls_gives_way_to_the_next(monkeypatch):
-    monkeypatch.setattr("psimpi.action.terms.Ellipse.around", _too_small)
+    monkeypatch.setattr(Ellipse, "around", _too_small)
     a, b = 10 * laplacian(20), np.cos(np.arange(400.0) ** 2)
     y, report = psimpi.psi_multiply(a, b, 1, report=True)
     assert report.route != "Chebyshev"

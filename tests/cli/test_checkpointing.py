@@ -10,10 +10,10 @@ import pytest
 from mpi4py import MPI
 
 from launching import ROOT
+from models.references import a1_dense, a2_dense, long_psi, relative_error
 from psimpi.cli import job
 from psimpi.cli.console import Console
 from psimpi.run import main
-from references import a1_dense, a2_dense, long_psi, relative_error
 from shared_directory import contents, shared_directory
 
 WORLD = MPI.COMM_WORLD

@@ -6,8 +6,8 @@ import pytest
 from scipy import sparse
 
 from launching import ROOT, run_program
+from models.sparse_models import laplacian
 from psimpi.run import main
-from sparse_models import laplacian
 
 
 @pytest.fixture
@@ -57,19 +57,18 @@ CONFIGS = {
     "matrix.n=256 method=paper": "paper",
     "matrix.n=256 function=phi": "chain",
     "matrix.n=256 ell=0 matrix.scale=1e-6": "chain",
-    "matrix.n=256 ell=7": "chain",
+    "matrix.n=256 ell=7": "partial fractions",
     "matrix.n=256 shortcuts=false": "chain",
     "matrix.n=48": "chain",
     "matrix.n=900": "partial fractions",
     "matrix.operator=A2 matrix.n=900 matrix.scale=0.01": "poles taken out",
     "matrix.n=2000 matrix.scale=1e-4 vectors=long.npy times=[1,2]": "Chebyshev",
     "matrix.operator=A2 matrix.n=256": "rational start",
-    "matrix.operator=A2 matrix.n=256 matrix.scale=0.01": "chain",
     "matrix.file=shuffled.npy": "rational start",
     "matrix.file=shuffled.npz": "rational start",
-    "matrix.file=dense.npy": "chain",
-    "matrix.file=dense.npy vectors=b.npy": "whole function",
-    "matrix.n=256 vectors=b.npy precision=extended": "whole function",
+    "matrix.file=dense.npy": "quotient",
+    "matrix.file=dense.npy vectors=b.npy": "Chebyshev",
+    "matrix.n=16 vectors=short.npy precision=extended": "whole function",
     "matrix.n=2000 problem.kind=from_average problem.f=long.npy": "shift and invert",
 }
 
@@ -82,6 +81,7 @@ def save_inputs():
     np.save("shuffled.npy", shuffled.toarray())
     np.save("dense.npy", rng.standard_normal((256, 256)) / 16 - 3 * np.eye(256))
     np.save("b.npy", rng.standard_normal(256))
+    np.save("short.npy", rng.standard_normal(16))
     np.save("long.npy", rng.standard_normal(2000))
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import launching
-from kill_resume import LIMIT, Job, torment
+from checks.kill_resume import LIMIT, Job, torment
 from launching import ROOT, run_python
+from models.references import a1_dense, long_psi, relative_error
 from psimpi.io import locking
 from psimpi.run import main
-from references import a1_dense, long_psi, relative_error
 from shared_directory import contents
 
 COMMAND = [str(ROOT / "config.yaml"), "matrix.n=40", "layout.block=8"]

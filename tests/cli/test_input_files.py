@@ -10,9 +10,9 @@ from mpi4py import MPI
 from scipy.linalg import eigh
 
 from launching import run_program
+from models.references import relative_error
 from psimpi.io.reading import Hints, open_square
 from psimpi.run import main
-from references import relative_error
 from shared_directory import shared_directory
 
 Z = np.array([-1.0, -2, -4])

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import psimpi
-import references
-from accuracy import measure
-from hard_matrices import HARD_MATRICES
-from references import long_functions, long_psi, relative_error
+from checks.accuracy import measure
+from models import references
+from models.hard_matrices import HARD_MATRICES
+from models.references import long_functions, long_psi, relative_error
 
 pytestmark = pytest.mark.usefixtures("without_small_route")
 

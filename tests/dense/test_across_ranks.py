@@ -6,8 +6,8 @@ from numpy.testing import assert_array_equal
 
 import psimpi
 from layouts import grids, whole
+from models.references import a1_dense, a1_psi2, a2_dense, long_psi, relative_error
 from psimpi.operators.assembly import operator_matrix
-from references import a1_dense, a1_psi2, a2_dense, long_psi, relative_error
 
 pytestmark = pytest.mark.mpi
 

@@ -1,13 +1,23 @@
 """Slices of the dense campaign, and the references that it trusts."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.linalg
 
-from campaign_dense import Outcome, error_of, judge, passes, summary
-from dense_answers import hadamard_similar, pole, small_answer, touches_pole, tridiagonal_answer
-from dense_cases import make_case
-from references import long_phi, long_psi
+from checks.campaign import Call, Outcome
+from checks.campaign_dense import error_of, judge, passes, verdicts
+from checks.dense_answers import (
+    hadamard_similar,
+    pole,
+    small_answer,
+    touches_pole,
+    tridiagonal_answer,
+)
+from checks.dense_cases import make_case
+from models.references import long_phi, long_psi
 
 
 @pytest.mark.parametrize(
@@ -19,7 +29,7 @@ from references import long_phi, long_psi
 )
 def test_a_slice_of_the_campaign_passes(numbers):
     outcomes = [judge(make_case(number)) for number in numbers]
-    assert passes(outcomes), summary(outcomes)
+    assert passes(outcomes), [outcome.line() for outcome in outcomes if outcome.verdicts]
 
 
 @pytest.mark.parametrize("number", [2301184, 2301426], ids=["a decayed mode", "a pole at 4πi"])
@@ -56,15 +66,22 @@ def test_poles_are_found_to_rounding(ell):
 
 
 @pytest.mark.parametrize(
-    ("found", "verdicts"),
+    ("error", "estimate", "warned", "expected"),
     [
-        ({"error": 1e-15, "estimate": 1e-14}, []),
-        ({"error": 1e-6, "estimate": 1e-9}, ["wrong in silence", "estimate too low"]),
-        ({"error": 1e-15, "estimate": 1, "warned": True}, ["estimate too high", "false alarm"]),
-        ({"refusal": "overflows"}, ["refused falsely"]),
+        (1e-15, 1e-14, False, []),
+        (1e-6, 1e-9, False, ["wrong in silence", "estimate too low"]),
+        (1e-15, 1, True, ["estimate too high", "false alarm"]),
     ],
 )
-def test_any_fault_fails_a_campaign_of_one(found, verdicts):
-    outcome = Outcome(0, "mixed", "", **found)
-    assert outcome.verdicts == verdicts
-    assert passes([outcome]) == (not verdicts)
+def test_any_fault_fails_a_campaign_of_one(error, estimate, warned, expected):
+    report = SimpleNamespace(error_estimate=estimate, precision="double", route="chain")
+    call = Call(None, report, None, warned, 0.0)
+    outcome = Outcome.of(make_case(0), call, verdicts(call, error), error)
+    assert outcome.verdicts == expected
+    assert passes([outcome]) == (not expected)
+
+
+def test_a_false_refusal_fails_it():
+    case = make_case(0)
+    outcome = judge(replace(case, matrix=np.nan * case.matrix))
+    assert (outcome.verdicts, passes([outcome])) == (["refused falsely"], False)

@@ -5,9 +5,9 @@ import pytest
 import scipy.linalg
 
 import psimpi
-from campaign_dense import error_of
-from dense_answers import small_answer, tridiagonal_answer
-from references import long_phi, long_psi
+from checks.campaign_dense import error_of
+from checks.dense_answers import small_answer, tridiagonal_answer
+from models.references import long_phi, long_psi
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import psimpi
-from campaign_dense import judge
-from dense_cases import make_case
+from checks.campaign_dense import judge
+from checks.dense_cases import make_case
 from launching import run_program
 from layouts import grids, whole
-from references import long_functions, relative_error
+from models.references import long_functions, relative_error
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -5,10 +5,10 @@ import json
 import numpy as np
 import pytest
 
-from psimpi.dense.journal import Journal, State, saved_route
+from psimpi.dense.journal import Journal, State
 from psimpi.dense.seed_plan import SeedPlan
-from psimpi.dense.task import Level, Snapshot
 from psimpi.operators.structure import Structure
+from psimpi.tasks import Level, Snapshot
 
 PLAN = {"scaling": 3, "shift": 1.5, "degree": 20, "sparse": True, "rough_from": 21}
 FRAME = {"order": [1, 0], "exponents": None}
@@ -22,7 +22,7 @@ NOTES = {
 
 @pytest.mark.parametrize("route", NOTES)
 def test_notes_without_a_route_show_it_by_their_other_keys(route):
-    assert saved_route(Snapshot(1, {}, NOTES[route])) == route
+    assert Journal("", resume=Snapshot(1, {}, NOTES[route])).state.route == route
     assert State.from_notes(NOTES[route]).to_notes() == {**NOTES[route], "route": route}
 
 
@@ -38,5 +38,5 @@ def test_a_later_pass_keeps_the_route_and_the_frame():
     journal.state.frame, journal.state.rational = Structure(order=np.array([1, 0])), True
     journal.begin_pass(extended=1)
     journal.mark("chain", "seed, level 0", {})
-    assert saved_route(seen[0].snapshot) == "rational start"
+    assert seen[0].snapshot.notes["route"] == "rational start"
     assert seen[0].snapshot.notes["frame"] == FRAME

@@ -1,11 +1,13 @@
 """Several orders in one call: each as accurate as alone, from one chain."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
 import psimpi
-from psimpi.planning import matrices
-from references import a1_dense, a2_dense, long_functions, relative_error
+from models.references import a1_dense, a2_dense, long_functions, relative_error
+from psimpi.dense import routes as matrices
 
 RANDOM = np.random.default_rng(0).standard_normal((12, 12))
 MATRICES = {
@@ -38,9 +40,10 @@ def test_each_member_is_as_accurate_as_its_own_call(name, function, precision):
 
 
 @pytest.mark.parametrize(("function", "orders"), [("phi", [0, 1, 2, 3]), ("psi", [1, 2, 3])])
-def test_a_damped_matrix_shares_its_chain(monkeypatch, function, orders):
-    monkeypatch.delattr(matrices, "compute")
-    values = getattr(psimpi, function)(MATRICES["damped"], orders, shortcuts=False)
+def test_a_damped_matrix_shares_its_chain(function, orders):
+    call = partial(getattr(psimpi, function), MATRICES["damped"], shortcuts=False, report=True)
+    values, report = call(orders)
+    assert report.products < 0.7 * sum(call(ell)[1].products for ell in orders)
     exact = getattr(long_functions(MATRICES["damped"], 3), function)
     assert max(map(relative_error, values, map(exact, orders))) < 5e-15
 

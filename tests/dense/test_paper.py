@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import psimpi
-from hard_matrices import HARD_MATRICES
-from references import a1_dense, a2_dense, long_functions, relative_error
+from models.hard_matrices import HARD_MATRICES
+from models.references import a1_dense, a2_dense, long_functions, relative_error
 
 MATRICES = {
     "A1": a1_dense(40),

@@ -6,9 +6,9 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from models.references import relative_error
 from psimpi import DistMatrix, phi, psi
 from psimpi.distributed.grid import own_grid
-from references import relative_error
 
 orders = st.integers(1, 6)
 

@@ -10,15 +10,19 @@ from scipy.linalg import hadamard
 
 import psimpi
 from layouts import grids, whole
+from models.references import long_phi, long_psi, relative_error
 from psimpi import DistMatrix, Operator
-from psimpi.action import hermitian_pass
-from psimpi.dense.task import Snapshot, Task
-from psimpi.planning import matrices as planning
-from references import long_phi, long_psi, relative_error
+from psimpi.dense import resolvent_series, routes
+from psimpi.tasks import Snapshot, Task
 
-N = 256  # the least order that takes the route
+N = 256
 ROUTE = "resolvent series"
 RATES = -(np.arange(16.0) ** 2) / 256
+
+
+@pytest.fixture(autouse=True)
+def _first(steer):
+    steer(first=[ROUTE])
 
 
 @cache
@@ -91,7 +95,7 @@ def test_one_positive_eigenvalue(top, is_series):
 
 
 def test_an_eigenvalue_that_lanczos_misses_is_found(monkeypatch):
-    monkeypatch.setattr(hermitian_pass, "_LANCZOS_STEPS", 2)
+    monkeypatch.setattr(resolvent_series, "_LANCZOS_STEPS", 2)
     assert "Chebyshev series" not in kinds(check(256 * RATES, "psi", 2, 1e-14)[2])
 
 
@@ -109,7 +113,7 @@ def test_only_rounding_may_spoil_the_symmetry(slowest):
     nudged[3, 200] += 1e-11
     hidden[0, 0], hidden[3, 200] = -1e18, 1
     for other in (nudged, hidden, a * (1 + 1e-3j), a * 1e-200, a * 1e200, -a, np.tril(a)):
-        assert planning.plan(Operator(other), task).name != ROUTE
+        assert routes.first_plan(Operator(other), task).name != ROUTE
 
 
 def test_a_sparse_matrix_that_fills_in():
@@ -132,14 +136,14 @@ def test_it_goes_on_from_each_step_in_another_layout(kind):
         matrices = {name: whole(x) for name, x in snapshot.matrices.items()}
         saved.append((snapshot.step, matrices, json.dumps(snapshot.notes)))
 
-    answers = [planning.compute(Operator(DistMatrix.from_numpy(a, grids()[0])), Task(), watch)]
+    answers = [routes.compute(Operator(DistMatrix.from_numpy(a, grids()[0])), Task(), watch)]
     assert len(saved) == 2
     for step, matrices, notes in saved:
         layout = grids()[len(grids()) // 2], 24
         parts = {name: DistMatrix.from_numpy(x, *layout) for name, x in matrices.items()}
         operator = Operator(DistMatrix.from_numpy(a, *layout))
         resume = Snapshot(step, parts, json.loads(notes))
-        answers.append(planning.compute(operator, Task(), None, resume))
+        answers.append(routes.compute(operator, Task(), None, resume))
         assert not parts
     for answer in answers:
         assert answer.route == ROUTE

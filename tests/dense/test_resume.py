@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 
 from layouts import grids, whole
+from models.references import a1_dense, a2_dense, long_functions, relative_error
 from psimpi import DistMatrix, Operator
-from psimpi.dense.task import Snapshot, Task
-from psimpi.planning import matrices as planning
-from references import a1_dense, a2_dense, long_functions, relative_error
+from psimpi.dense import routes
+from psimpi.planning.planner import steered
+from psimpi.tasks import Snapshot, Task
 
 N = 64  # the least order that takes shortcuts
 
@@ -25,7 +26,7 @@ class Route(NamedTuple):
 
 
 def compute(A, *arguments):
-    answer = planning.compute(Operator(A), *arguments)
+    answer = routes.compute(Operator(A), *arguments)
     return answer.value, answer.outcome
 
 
@@ -107,6 +108,7 @@ def thinned(saved):
     return [[*steps][-1] for _, steps in groupby(saved, lambda step: signs_of(*step))]
 
 
+@steered(never=["partial fractions", "Chebyshev", "poles taken out"])  # which have no steps
 def resume_from_every_step(name):
     a, task, signs, limit = ROUTES[name]
     saved = []

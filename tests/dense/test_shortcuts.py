@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import psimpi
-from references import a1_dense, a1_psi2, a1_slow_eigenpairs, a2_dense, relative_error
+from models.references import a1_dense, a1_psi2, a1_slow_eigenpairs, a2_dense, relative_error
 
 N = 320
 
@@ -71,6 +71,11 @@ MATRICES = {
 def run(name, function, ell, shortcuts):
     call = getattr(psimpi, function)
     return call(MATRICES[name](), ell, shortcuts=shortcuts, precision="double", report=True)
+
+
+@pytest.fixture(autouse=True)
+def _with_dense_products(steer):
+    steer(never=["partial fractions", "Chebyshev", "poles taken out"])
 
 
 @pytest.mark.slow_except("psi-2-stiff", "psi-2-a hidden growing mode")

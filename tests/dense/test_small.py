@@ -5,9 +5,9 @@ import pytest
 import scipy.sparse
 
 import psimpi
-from hard_matrices import HARD_MATRICES
+from models.hard_matrices import HARD_MATRICES
+from models.references import long_functions, long_psi, relative_error
 from psimpi.backends import kernels, small
-from references import long_functions, long_psi, relative_error
 
 pytestmark = pytest.mark.skipif(not small.is_compiled(), reason="needs the C kernels and FMA")
 

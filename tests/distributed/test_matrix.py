@@ -5,10 +5,11 @@ from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
 
 from layouts import grids, integers, whole
+from models.references import long_psi, relative_error
 from psimpi import DistMatrix, Grid, InputError, psi
 from psimpi.distributed import entries, redistribute
+from psimpi.distributed.matrix import assemble
 from psimpi.submatrices import Block, Entries
-from references import long_psi, relative_error
 
 pytestmark = pytest.mark.mpi
 world = MPI.COMM_WORLD
@@ -50,7 +51,7 @@ def test_products_with_vectors(pairs):
 def test_stripes_reassemble_on_another_layout(pairs, by):
     for a, A in pairs:
         pieces = list(redistribute.stripes(A, by))
-        assert_array_equal(whole(redistribute.assemble(a.shape, a.dtype, pieces, grids()[0], 2)), a)
+        assert_array_equal(whole(assemble(a.shape, a.dtype, pieces, grids()[0], 2)), a)
 
 
 def test_only_the_root_gets_the_whole():
@@ -72,7 +73,7 @@ def test_pieces_from_all_ranks_add_up_though_cut_small(monkeypatch):
     expected = np.zeros((5, 4))
     expected[4, 1], expected[0, 3] = 2 * world.size, world.size
     expected[1:4, 2:] = sum(range(world.size))
-    assert_array_equal(whole(redistribute.assemble((5, 4), float, pieces, grids()[0], 2)), expected)
+    assert_array_equal(whole(assemble((5, 4), float, pieces, grids()[0], 2)), expected)
 
 
 def test_permuting_and_rescaling(monkeypatch):
@@ -80,7 +81,7 @@ def test_permuting_and_rescaling(monkeypatch):
     a, order = integers(13, 13, complex), np.random.default_rng(0).permutation(13)
     for grid in grids():
         A = DistMatrix.from_numpy(a, grid, 2)
-        assert_array_equal(whole(redistribute.permuted(A, order)), a[order][:, order])
+        assert_array_equal(whole(A.permuted(order)), a[order][:, order])
         assert_array_equal(
             whole(entries.rescaled(A, -order, order)), a * 2.0**order / 2.0 ** order[:, None]
         )

@@ -11,13 +11,12 @@ from scipy import io, sparse
 
 import psimpi
 from launching import ROOT
+from models.references import relative_error, scipy_phi
 from psimpi.backends import messages
 from psimpi.backends.mpi import unlimited
 from psimpi.distributed.sparse import replicated_sparse
-from psimpi.operators import half_plane
-from psimpi.planning import vectors
 from psimpi.run import main
-from references import relative_error, scipy_phi
+from psimpi.spectrum import half_plane
 from shared_directory import shared_directory
 
 pytestmark = pytest.mark.mpi
@@ -94,7 +93,7 @@ def test_matrices_are_moved_within_the_limit(monkeypatch):
 
 
 @pytest.mark.parametrize("goal", ["matrix", "vectors"])
-def test_a_run_stays_within_the_limit(tmp_path, monkeypatch, goal):
+def test_a_run_stays_within_the_limit(tmp_path, monkeypatch, steer, goal):
     monkeypatch.chdir(shared_directory(tmp_path))
     n = N if goal == "vectors" else 60
     a = 300 * sparse.diags_array([1.9, -2.0, 0.1], offsets=[-1, 0, 1], shape=(n, n))
@@ -105,8 +104,7 @@ def test_a_run_stays_within_the_limit(tmp_path, monkeypatch, goal):
     WORLD.Barrier()
     expected = scipy_phi(np.linalg.solve(mass.toarray(), a.toarray()), 1)
     if goal == "vectors":
-        factoring = [route for route in vectors.ROUTES if route.name == "shift and invert"]
-        monkeypatch.setattr(vectors, "ROUTES", tuple(factoring))
+        steer(first=["shift and invert"])
         monkeypatch.setenv("PSIMPI_PETSC", "off")
         overrides, expected = [*overrides, "vectors=b.npy"], expected @ b
     assert main([str(ROOT / "config.yaml"), *overrides, "ell=1"]) == 0

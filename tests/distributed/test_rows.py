@@ -10,7 +10,6 @@ from scipy.sparse.csgraph import connected_components
 
 import psimpi
 from launching import ROOT
-from psimpi.action.enclosure import enclose
 from psimpi.cli.config import load
 from psimpi.cli.matrix_input import ConfiguredMatrix, configured_operator
 from psimpi.distributed.grid import default_grid
@@ -19,6 +18,7 @@ from psimpi.errors import InputError
 from psimpi.operators import mass, solvers
 from psimpi.operators.components import components
 from psimpi.operators.storage import Storage
+from psimpi.spectrum.enclosure import enclose
 from psimpi.submatrices import Block, Entries
 from shared_directory import shared_directory
 
@@ -106,8 +106,8 @@ def test_an_enclosure_gathers_no_mesh_and_tells_of_a_chain(small_limit, kind):
     with psimpi.Operator(Spread(a)) as operator, psimpi.Operator(a) as alone:
         enclosure, expected = enclose(operator, 1.0, 1.0), enclose(alone, 1.0, 1.0)
         notices = str(operator.take_notices())
-    assert enclosure.height == pytest.approx(expected.height)
-    assert enclosure.height < 1000  # the discs alone reach 1e9
+    assert enclosure.imaginary_extent == pytest.approx(expected.imaginary_extent)
+    assert enclosure.imaginary_extent < 1000  # the discs alone reach 1e9
     assert ("graph for cycles" in notices) == (kind == "chain" and WORLD.size > 1)
 
 

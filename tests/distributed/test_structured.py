@@ -39,7 +39,9 @@ def test_a_sparse_polynomial_is_exact_on_integers(compiled, kind, series, monkey
     expected = sum(c * np.linalg.matrix_power(a, k) for k, c in enumerate(series))
     for grid in grids():
         A = DistMatrix.from_numpy(a, grid, 5)
-        assert_array_equal(whole(powers.polynomial(replicated_sparse(A), series, A)), expected)
+        assert_array_equal(
+            whole(powers.polynomial(replicated_sparse(A), np.array(series), A)), expected
+        )
 
 
 def test_a_dense_matrix_is_not_replicated():

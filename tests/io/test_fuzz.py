@@ -1,10 +1,10 @@
-"""A quick slice of drivers/fuzz_readers.py."""
+"""A quick slice of drivers/checks/fuzz_readers.py."""
 
 import pytest
 
-from fuzz_readers import MATRIX, damage, fault, samples
+from checks.fuzz_readers import MATRIX, damage, fault, samples
+from models.sample_files import FORMATS
 from psimpi.io.reading import Hints, open_square
-from sample_files import FORMATS
 
 # A MAT-file or workbook is read in a child process, which is slow to start.
 IN_A_CHILD = ("mat-", "xlsx")

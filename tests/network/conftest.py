@@ -6,8 +6,8 @@ import sys
 import pytest
 
 import launching
-from children import CROWDED
-from hosts import running_hosts
+from cluster.children import CROWDED
+from cluster.hosts import running_hosts
 
 
 @pytest.fixture(scope="module")

@@ -8,11 +8,10 @@ import pytest
 from scipy.linalg import eigh
 
 import psimpi
-import workloads
+from models import workloads
+from models.references import relative_error, scipy_psi_accurate
 from psimpi.distributed import panels, pipeline
-from psimpi.planning import matrices
-from psimpi.planning.routes import dense_run
-from references import relative_error, scipy_psi_accurate
+from psimpi.planning.planner import steered
 
 pytestmark = [pytest.mark.hosts, pytest.mark.slow]
 
@@ -48,14 +47,14 @@ def reference(a):
 
 def compute_on_ranks(rows):
 
-    # As for a large matrix: many panels, a thread that polls, and LU.
-    panels.PANEL_WIDTH, pipeline._WORTH_A_THREAD, dense_run._LU_ROWS_A_RANK = 64, 0, 0
-    routes, grid = matrices.ROUTES, psimpi.Grid(shape=(rows, psimpi.Grid().size // rows))
+    # As for a large matrix: many panels, and a thread that polls.
+    panels.PANEL_WIDTH, pipeline._WORTH_A_THREAD = 64, 0
+    grid = psimpi.Grid(shape=(rows, psimpi.Grid().size // rows))
     for i, (route, *_) in enumerate(CASES):
-        matrices.ROUTES = tuple(r for r in routes if r.name == route)
         A = psimpi.DistMatrix.from_numpy(np.load(f"a{i}.npy"), grid)
         options = {"method": "paper", "degree": 13} if route == "paper" else {}
-        X, report = psimpi.psi(A, 2, report=True, **options)
+        with steered(first=[route]):
+            X, report = psimpi.psi(A, 2, report=True, **options)
         if (x := X.to_numpy()) is not None:
             np.save(f"x{i}.npy", x)
             print(json.dumps([report.route, len(set(grid.hosts))]))
@@ -72,7 +71,7 @@ def test_each_route_gives_the_function(slots, rows, cases, on_hosts, tmp_path):
     for i, (a, _) in enumerate(cases):
         np.save(tmp_path / f"a{i}.npy", a)
     taken = [json.loads(line) for line in on_hosts(slots, __file__, rows).stdout.splitlines()]
-    assert sorted(taken) == sorted([route.name, len(slots)] for route in matrices.ROUTES)
+    assert taken == [[route, len(slots)] for route, *_ in CASES]
     for i, (_, expected) in enumerate(cases):
         assert relative_error(np.load(tmp_path / f"x{i}.npy"), expected) < 1e-11, CASES[i]
 

@@ -11,7 +11,7 @@ from scipy import io, sparse
 from scipy.linalg import expm
 
 import launching
-from references import a1_dense, long_psi, relative_error, scipy_phi
+from models.references import a1_dense, long_psi, relative_error, scipy_phi
 from shared_directory import contents
 
 pytestmark = [pytest.mark.hosts, pytest.mark.slow]
@@ -28,14 +28,14 @@ CASES = """
 import contextlib, io, json, pathlib, sys
 from mpi4py import MPI
 from psimpi.io.readers import text
-from psimpi.planning import vectors
+from psimpi.planning.planner import steered
 from psimpi.run import main
 
 text._BATCH_CHARACTERS = 64  # so that every rank has a share of a small file
-routes, outcomes = vectors.ROUTES, {}
+outcomes = {}
 for name, overrides in json.loads(sys.argv[2]).items():
-    vectors.ROUTES = [r for r in routes if r.name == "shift and invert" or "factored" not in name]
-    with contextlib.redirect_stderr(io.StringIO()) as errors:
+    first = ["shift and invert"] * ("factored" in name)
+    with steered(first=first), contextlib.redirect_stderr(io.StringIO()) as errors:
         code = main([sys.argv[1], f"output.directory={name}", *overrides])
     outcomes[name] = MPI.COMM_WORLD.gather((code, errors.getvalue()))
 if MPI.COMM_WORLD.rank == 0:

@@ -15,10 +15,10 @@ import numpy as np
 import pytest
 
 import psimpi
-import workloads
-from children import CONFIG
+from cluster.children import CONFIG
+from models import workloads
+from models.references import relative_error, scipy_psi_accurate
 from psimpi.distributed import pipeline
-from references import relative_error, scipy_psi_accurate
 
 pytestmark = [pytest.mark.hosts, pytest.mark.slow]
 

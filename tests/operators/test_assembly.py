@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from models.references import a1_dense, a2_dense
 from psimpi.backends.petsc import destroying
 from psimpi.errors import InputError
 from psimpi.operators.assembly import operator_mat, operator_matrix
-from references import a1_dense, a2_dense
 
 pytestmark = pytest.mark.mpi
 

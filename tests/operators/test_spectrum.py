@@ -7,15 +7,15 @@ import scipy.linalg
 from mpi4py import MPI
 from scipy import sparse
 
-from hard_matrices import HARD_MATRICES
+from models.hard_matrices import HARD_MATRICES
+from models.references import a1_dense, a1_slow_eigenpairs
 from psimpi.backends import eigensolvers
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import InputError
-from psimpi.operators import half_plane as spectrum
-from psimpi.operators import half_plane_proofs as bounds
 from psimpi.operators.assembly import operator_matrix
-from psimpi.operators.half_plane import UNDECIDED, require_left_half_plane
-from references import a1_dense, a1_slow_eigenpairs
+from psimpi.spectrum import half_plane as spectrum
+from psimpi.spectrum import half_plane_proofs as bounds
+from psimpi.spectrum.half_plane import UNDECIDED, require_left_half_plane
 
 # The members of the closed left half-plane with an eigenvalue on the axis, by construction.
 ON_THE_AXIS = re.compile("rates|neumann|.*nilpotent|one-entry|zero|skew-undamped|imaginary")

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from models.references import a1_dense, a2_dense
 from psimpi.operators.stencils import a1, a2
-from references import a1_dense, a2_dense
 
 
 def as_sparse(entries, n):

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 
 import psimpi
-from sparse_models import a2_sparse, vector_error
+from models.sparse_models import a2_sparse, vector_error
 
 pytestmark = pytest.mark.filterwarnings("error")
 

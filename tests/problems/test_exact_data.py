@@ -9,10 +9,15 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import psimpi
-from problem_models import CONSTANT, Waveform, dense_generator, periodic_start, state
+from models.problem_models import CONSTANT, Waveform, dense_generator, periodic_start, state
+from models.sparse_models import (
+    a2_sparse,
+    laplacian,
+    linear_elements,
+    second_difference,
+    vector_error,
+)
 from psimpi import problems
-from psimpi.planning import vectors
-from sparse_models import a2_sparse, laplacian, linear_elements, second_difference, vector_error
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -77,15 +82,10 @@ def test_a_trajectory_is_found_from_its_mean(name):
 
 
 @pytest.mark.parametrize("route", ["Chebyshev", "shift and invert", "whole function", "two steps"])
-def test_every_route_gives_the_source(monkeypatch, route):
+def test_every_route_gives_the_source(steer, route):
     a, T = laplacian(M), 0.7
-    g, planned = swinging(T, 4.2), vectors.cheapest_first
-
-    def only(routes, operator, request):
-        is_asked = request.has_ratios and not request.is_entire
-        return planned([r for r in routes if r.name == route or not is_asked], operator, request)
-
-    monkeypatch.setattr(vectors, "cheapest_first", only)
+    g = swinging(T, 4.2)
+    steer(first=[route])
     found, report = problems.source(a, U0, state(a.toarray(), U0, P, g, T), T, g, report=True)
     check(found, report, P)
     assert report.route == route
@@ -93,7 +93,7 @@ def test_every_route_gives_the_source(monkeypatch, route):
 
 @pytest.mark.parametrize("form", [aslinearoperator, sparse.csr_array.toarray])
 def test_products_alone_or_an_array_will_do(monkeypatch, form):
-    monkeypatch.setattr("psimpi.inverse.shifted._DENSE_UP_TO", 0)
+    monkeypatch.setattr("psimpi.costs.RATES.dense_call", 1.0)
     a, _, T = MODELS["convection"]
     dense, g, given = a.toarray(), swinging(T), form(sparse.csr_array(a))
     check(*problems.source(given, U0, state(dense, U0, P, g, T), T, g, report=True), P)

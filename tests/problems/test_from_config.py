@@ -14,8 +14,8 @@ from scipy import sparse
 from scipy.linalg import expm
 
 from launching import run_program
-from piecewise_models import Schedule, Term
-from problem_models import (
+from models.piecewise_models import Schedule, Term
+from models.problem_models import (
     CONSTANT,
     Tikhonov,
     Waveform,
@@ -25,9 +25,9 @@ from problem_models import (
     state,
     with_noise,
 )
+from models.sparse_models import a2_sparse, laplacian, linear_elements, vector_error
 from psimpi.run import main
 from shared_directory import shared_directory
-from sparse_models import a2_sparse, laplacian, linear_elements, vector_error
 
 WORLD = MPI.COMM_WORLD
 M, T = 18, 0.01

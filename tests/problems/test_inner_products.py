@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
 import psimpi
-from problem_models import (
+from models.problem_models import (
     CONSTANT,
     LINEAR,
     Tikhonov,
@@ -23,9 +23,9 @@ from problem_models import (
     rod_elements,
     with_noise,
 )
+from models.sparse_models import graph_with_hubs, second_difference
 from psimpi import problems
-from psimpi.inverse import noisy
-from sparse_models import graph_with_hubs, second_difference
+from psimpi.planning.planner import steered
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -159,13 +159,12 @@ def test_the_answer_is_made_of_the_slow_modes(model, n):
 
 @pytest.mark.slow_except("graded plane", "magnetic")
 @pytest.mark.parametrize("model", ["graded plane", "magnetic", "disconnected", "elements"])
-def test_all_routes_agree(model, monkeypatch):
+def test_all_routes_agree(model):
     (given, pencil, _, data), answers = case(model, 120), []
-    for name in ("WholeSvd", "ChebyshevFilter", "ResolventSpace", "Bidiagonalisation"):
-        route = getattr(noisy, name)
-        monkeypatch.setattr(noisy, "routes_for", lambda *_, route=route: [route])
-        found, report = check_modes(psimpi.Operator(*given), pencil, data)
-        assert report.route == route.name
+    for route in ("whole function", "Chebyshev", "shift and invert", "LSQR"):
+        with steered(first=[route]):
+            found, report = check_modes(psimpi.Operator(*given), pencil, data)
+        assert report.route == route
         answers.append(found)
     assert max(distance(x, answers[0]) for x in answers) < 0.01
 

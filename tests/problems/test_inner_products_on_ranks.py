@@ -8,10 +8,9 @@ from mpi4py import MPI
 from scipy import sparse
 
 import psimpi
+from models.problem_models import filtered_by_modes, finite_volumes, ghost_point_rod, with_noise
 from petsc_models import mat_of, shell_of
-from problem_models import filtered_by_modes, finite_volumes, ghost_point_rod, with_noise
 from psimpi import problems
-from psimpi.inverse import noisy
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error")]
 
@@ -53,9 +52,9 @@ def test_the_answer_is_made_of_the_slow_modes(form, m):
 
 
 @pytest.mark.petsc
-@pytest.mark.parametrize("route", ["ChebyshevFilter", "ResolventSpace", "Bidiagonalisation"])
-def test_each_route_gives_the_answer_of_one_process(route, monkeypatch):
-    monkeypatch.setattr(noisy, "routes_for", lambda *_: [getattr(noisy, route)])
+@pytest.mark.parametrize("route", ["Chebyshev", "shift and invert", "LSQR"])
+def test_each_route_gives_the_answer_of_one_process(route, steer):
+    steer(first=[route])
     stiffness, weights = plane_and_disc(18)
     a = sparse.csr_array(sparse.diags_array(1 / weights) @ stiffness)
     data = with_noise(np.full(len(weights), 20.0), NOISE, 0)

@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import psimpi
+from models.sparse_models import a2_sparse, second_difference
 from psimpi import problems
-from sparse_models import a2_sparse, second_difference
 
 
 def neumann(n):

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import psimpi
-from problem_models import (
+from models.problem_models import (
     CONSTANT,
     LINEAR,
     Tikhonov,
@@ -20,9 +20,8 @@ from problem_models import (
     state,
     with_noise,
 )
+from models.sparse_models import a2_sparse, laplacian, linear_elements, second_difference
 from psimpi import problems
-from psimpi.inverse import noisy
-from sparse_models import a2_sparse, laplacian, linear_elements, second_difference
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -80,14 +79,12 @@ def test_the_error_is_near_the_best(model, kind):
 
 
 @pytest.mark.parametrize("kind", ["source", "initial_state"])
-@pytest.mark.parametrize(
-    "route", ["WholeSvd", "Bidiagonalisation", "ResolventSpace", "ChebyshevFilter"]
-)
-def test_every_route_is_near_the_best(monkeypatch, route, kind):
-    monkeypatch.setattr(noisy, "routes_for", lambda *_: [getattr(noisy, route)])
+@pytest.mark.parametrize("route", ["whole function", "LSQR", "shift and invert", "Chebyshev"])
+def test_every_route_is_near_the_best(steer, route, kind):
+    steer(first=[route])
     ratio, report = ratio_to_best("heat", kind, JUMPS, 0.01)
     assert ratio < 1.3
-    assert report.route == getattr(noisy, route).name
+    assert report.route == route
 
 
 @pytest.mark.parametrize(

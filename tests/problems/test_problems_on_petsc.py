@@ -11,8 +11,7 @@ from scipy import sparse
 from scipy.linalg import expm
 
 import psimpi
-from petsc_models import mat_of, shell_of, vec_of, whole
-from problem_models import (
+from models.problem_models import (
     CONSTANT,
     LINEAR,
     Tikhonov,
@@ -23,9 +22,15 @@ from problem_models import (
     state,
     with_noise,
 )
+from models.sparse_models import (
+    a2_sparse,
+    laplacian,
+    linear_elements,
+    second_difference,
+    vector_error,
+)
+from petsc_models import mat_of, shell_of, vec_of, whole
 from psimpi import problems
-from psimpi.inverse import noisy
-from sparse_models import a2_sparse, laplacian, linear_elements, second_difference, vector_error
 
 pytestmark = [
     pytest.mark.petsc,
@@ -134,7 +139,7 @@ def test_a_shell_gives_the_answer(model, kind, on_petsc, made):
 
 @pytest.mark.slow
 def test_a_shell_gives_a_periodic_state_without_factors(on_petsc, made, monkeypatch):
-    monkeypatch.setattr("psimpi.inverse.shifted._DENSE_UP_TO", 0)
+    monkeypatch.setattr("psimpi.costs.RATES.dense_call", 1.0)
     check_exact("heat", "periodic", on_petsc(*MODELS["heat"], shell_of), lambda x: made(vec_of(x)))
 
 
@@ -185,15 +190,13 @@ def test_noisy_data_give_the_serial_answer(model, kind, on_petsc, made):
     check_noisy(model, kind, on_petsc(*MODELS[model]), lambda x: made(vec_of(x)))
 
 
-@pytest.mark.slow_except("ResolventSpace")
-@pytest.mark.parametrize(
-    "route", ["WholeSvd", "Bidiagonalisation", "ResolventSpace", "ChebyshevFilter"]
-)
-def test_every_regulariser_gives_the_serial_answer(route, on_petsc, made, monkeypatch):
-    monkeypatch.setattr(noisy, "routes_for", lambda *_: [getattr(noisy, route)])
+@pytest.mark.slow_except("shift and invert")
+@pytest.mark.parametrize("route", ["whole function", "LSQR", "shift and invert", "Chebyshev"])
+def test_every_regulariser_gives_the_serial_answer(route, on_petsc, made, steer):
+    steer(first=[route])
     operator = on_petsc(*MODELS["elements"])
     report = check_noisy("elements", "initial_state", operator, lambda x: made(vec_of(x)))
-    assert report.route == getattr(noisy, route).name
+    assert report.route == route
 
 
 @pytest.mark.slow

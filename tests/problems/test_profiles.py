@@ -10,10 +10,9 @@ from mpi4py import MPI
 from scipy import sparse
 
 import psimpi
-from piecewise_models import Schedule, Term, random_schedule, square_wave
+from models.piecewise_models import Schedule, Term, random_schedule, square_wave
+from models.sparse_models import linear_elements, second_difference
 from psimpi import problems
-from psimpi.planning import vectors
-from sparse_models import linear_elements, second_difference
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -138,14 +137,9 @@ def test_bad_breaks_are_named(breaks):
 
 
 @pytest.mark.parametrize("route", ["Chebyshev", "shift and invert", "whole function", "two steps"])
-def test_every_route_takes_many_pieces(monkeypatch, route):
-    rod, g, planned = Rod(40, 200), square_wave(1, 12, 0.1), vectors.cheapest_first
-
-    def only(routes, operator, request):
-        is_asked = request.has_ratios and not request.is_entire
-        return planned([r for r in routes if r.name == route or not is_asked], operator, request)
-
-    monkeypatch.setattr(vectors, "cheapest_first", only)
+def test_every_route_takes_many_pieces(steer, route):
+    rod, g = Rod(40, 50), square_wave(1, 12, 0.1)
+    steer(first=[route])
     uT, times = rod.times(g.response(rod.rates, 1) + np.exp(rod.rates)), [0, 0.26, 0.5]
     found, report = problems.source(rod.a, rod.p, uT, 1, g, report=True)
     check(found, report, rod.p)
@@ -172,13 +166,9 @@ def test_a_mass_matrix():
 
 
 @pytest.mark.mpi
-def test_a_matrix_on_several_ranks(monkeypatch):
-    rod, g, planned = Rod(12, 1e4), square_wave(1, 3, 0.1), vectors.cheapest_first
-
-    def dense_only(routes, operator, request):
-        return planned([r for r in routes if r.name == "whole function"], operator, request)
-
-    monkeypatch.setattr(vectors, "cheapest_first", dense_only)
+def test_a_matrix_on_several_ranks(steer):
+    rod, g = Rod(12, 1e4), square_wave(1, 3, 0.1)
+    steer(first=["whole function"])
     with psimpi.Grid(MPI.COMM_WORLD) as grid:
         a = psimpi.DistMatrix.from_numpy(rod.a.toarray(), grid, 4)
         uT = rod.times(g.response(rod.rates, 1))

@@ -7,9 +7,8 @@ import pytest
 import scipy.fft
 from scipy import sparse
 
+from models.sparse_models import second_difference
 from psimpi import problems
-from psimpi.planning import vectors
-from sparse_models import second_difference
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -38,16 +37,11 @@ def test_a_trajectory_may_decay_to_nothing(n):
 
 
 @pytest.mark.parametrize("route", ["Chebyshev", "shift and invert", "two steps"])
-def test_every_route_lets_a_state_be_zero(monkeypatch, route):
+def test_every_route_lets_a_state_be_zero(steer, route):
     """The same equation, for the constant mode of an insulated rod."""
-    ends, planned = sparse.diags_array(np.r_[1.0, np.zeros(398), 1]), vectors.cheapest_first
+    ends = sparse.diags_array(np.r_[1.0, np.zeros(398), 1])
     a = 10 * (second_difference(400) + ends) - sparse.eye_array(400)
-
-    def only(routes, operator, request):
-        is_asked = request.has_ratios and not request.is_entire
-        return planned([r for r in routes if r.name == route or not is_asked], operator, request)
-
-    monkeypatch.setattr(vectors, "cheapest_first", only)
+    steer(first=[route])
     u, report = problems.periodic(a, np.full(400, 2), math.tau, math.cos, times=TIMES, report=True)
     assert np.abs(u.T - np.cos(TIMES) - np.sin(TIMES)).max() < 1e-10
     assert report.route == route

@@ -2,8 +2,8 @@
 
 import pytest
 
+from models.references import a1_psi2
 from psimpi.io.checkpoint_manifest import read_manifest
-from references import a1_psi2
 from slurm_cluster import running_cluster, until
 from slurm_jobs import (
     BOTH_NODES,

@@ -5,8 +5,8 @@ import signal
 
 import pytest
 
+from models.references import a1_psi2, a2_dense, long_psi
 from psimpi.io.checkpoint_manifest import MANIFEST_NAME
-from references import a1_psi2, a2_dense, long_psi
 from slurm_cluster import until
 from slurm_jobs import (
     AWKWARD,

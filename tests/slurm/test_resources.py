@@ -2,7 +2,7 @@
 
 import pytest
 
-from references import a1_psi2
+from models.references import a1_psi2
 from slurm_jobs import COMPLETED, CONFIG, Job, both_launchers, error_in
 
 

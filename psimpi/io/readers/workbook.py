@@ -14,9 +14,10 @@ from typing import IO, Any
 from xml.etree import ElementTree as ET
 from zipfile import ZIP_DEFLATED, ZipFile
 
-from psimpi.io.readers import cells
 from psimpi.io.readers.isolation import isolated
 from psimpi.io.readers.source import ReadError
+from psimpi.io.readers.tables import cells
+from psimpi.io.readers.tables.values import is_number
 from psimpi.io.readers.text import Text, plain
 
 Values = tuple[float | str, ...]  # of a row; an empty cell is ""
@@ -189,7 +190,7 @@ class _Workbook:
     def _with_numbers(self, indices: list[int], *, as_text: bool = False) -> list[int]:
         def has_number(row: list[Any], formulas: list[int]) -> bool:
             if as_text:
-                return any(cells.is_number(cell) for cell in row if isinstance(cell, str))
+                return any(is_number(cell) for cell in row if isinstance(cell, str))
             return bool({int, float} & set(map(type, row))) or None in [row[k] for k in formulas]
 
         return [k for k in indices if any(has_number(*row) for row in self.rows(k))]

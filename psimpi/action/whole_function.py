@@ -1,0 +1,246 @@
+"""The route for f(A)·b by whole matrices: for small ones, many columns, and as a last resort."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from psimpi.action import measured
+from psimpi.action.iterative import Run
+from psimpi.action.meter import Overrun
+from psimpi.action.request import Request
+from psimpi.array_types import TINY, UNIT_ROUNDOFF, Array
+from psimpi.backends.mpi import together, unlimited
+from psimpi.costs import RATES
+from psimpi.dense import routes as matrices
+from psimpi.dense.chain_route import TYPICAL_NORM
+from psimpi.dense.footprint import matrices_held
+from psimpi.dense.precision import worth_extending
+from psimpi.distributed.layout import default_block
+from psimpi.distributed.matrix import DistMatrix
+from psimpi.errors import overflow
+from psimpi.operators.operator import Operator
+from psimpi.operators.subsystems import GROUP, own_subsystems, subsystems
+from psimpi.planning.forecasts import MOST_DENSE_BYTES, dense_bytes, dense_seconds
+from psimpi.planning.planner import Offers, Plan
+from psimpi.scalar.function import Function
+from psimpi.spectrum.findings import spectrum_of
+from psimpi.system.memory import require_room
+from psimpi.tasks import Answer, Outcome, Task, Watcher
+
+_KEPT_ENTRIES = 90_000  # of a function that an Operator keeps; it may keep 128 such
+
+
+def plans(operator: Operator, request: Request) -> Offers[Run]:
+    """It applies if the dense matrices are affordable. Independent subsystems go one by one."""
+    n, functions = operator.n, request.functions
+    held = max(_matrices_held(operator, f) for f in request.outputs[0])
+    if not (operator.is_dense or dense_bytes(operator, held) <= MOST_DENSE_BYTES * operator.ranks):
+        return
+    is_kept = keeps_functions(operator) and all(map(_tasks, request.outputs[0]))
+    share = 1 / request.repeats if is_kept else 1
+    calls = (1 + n / GROUP / operator.ranks) * RATES.series_call
+    yield share * len(functions) * min(dense_seconds(operator, 2), calls) * bool(n)
+    if keeps_functions(operator) or not operator.can_multiply:
+        norm = operator.norm() or TYPICAL_NORM * bool(n and not keeps_functions(operator))
+    else:
+        norm = spectrum_of(operator).radius
+    seconds = share * _seconds(operator, request, norm)
+    groups = subsystems(operator, n // 2) if operator.grid.max(seconds) > 10 * calls else None
+    if groups:
+        largest = Operator(np.zeros((max(map(len, groups)),) * 2, operator.dtype))
+        apart = math.ceil(len(groups) / operator.ranks) * _seconds(largest, request, norm)
+        seconds, groups = (
+            (apart, groups) if operator.grid.max(apart - seconds) < 0 else (seconds, None)
+        )
+    run, steps = partial(_run, operator, groups, held), "the whole function, times the vectors"
+    yield Plan("whole function", seconds * bool(n), dense_bytes(operator, held), steps, run, True)
+
+
+def keeps_functions(operator: Operator) -> bool:
+    """Say whether the operator's whole functions are so small that it keeps them."""
+    return operator.n**2 <= _KEPT_ENTRIES
+
+
+def _tasks(f: Function) -> list[Task]:
+    """Return the φ and ψ whose product f is, if it is one, in the order of applying."""
+    if f.recipe is None or f.recipe.has_transforms:
+        return []
+    numerator, denominator = f.recipe
+    tasks = [Task("phi", numerator)] if isinstance(numerator, int) else []
+    return tasks + ([Task("psi", denominator)] if isinstance(denominator, int) else [])
+
+
+def _matrices_held(operator: Operator, f: Function) -> float:
+    return max(map(matrices_held, _tasks(f)), default=0) or measured.matrices_held(operator, f)
+
+
+def _seconds(operator: Operator, request: Request, norm: float) -> float:
+    """Forecast the matrices without counting on shortcuts, and their products with the vectors."""
+    wanted = {(task, f.t) for f in request.functions for task in _tasks(f)}
+    seconds = sum(
+        matrices.rough_seconds(
+            operator, replace(task, tol=request.tol / 10, may_gather=True), abs(t) * norm
+        )
+        for task, t in wanted
+    )
+    others = [f for f in request.functions if not _tasks(f)]
+    return (
+        seconds
+        + measured.seconds_for(operator, others, request.columns, norm)
+        + len(request.functions)
+        * (RATES.series_call + dense_seconds(operator, request.columns / max(operator.n, 1)))
+    )
+
+
+def _run(
+    operator: Operator,
+    groups: list[Array] | None,
+    held: float,
+    request: Request,
+    watch: Watcher | None,
+    _: Overrun,
+) -> Answer[Array]:
+    inputs, grid = [operator.layout.whole(x) for x in request.inputs], operator.grid
+    if groups is None:
+        require_room(grid.comm, operator.n, operator.dtype.itemsize, held - operator.holds_dense)
+        found, block = _to_tolerance(operator, request, inputs, watch), operator.dense().block
+    else:
+        found = _by_subsystems(operator, own_subsystems(operator, groups), request, inputs)
+        block = default_block(operator.n, grid.shape)
+    outcome = replace(found.outcomes[-1], products=sum(one.products for one in found.outcomes))
+    answer = Answer(
+        found.values[:, operator.layout.mine], outcome, "whole function", grid.shape, block
+    )
+    return answer.with_error(grid.max(found.error(request)))
+
+
+def _to_tolerance(
+    operator: Operator, request: Request, inputs: list[Array], watch: Watcher | None
+) -> "_Found":
+    """An error that is small relative to f(A)'s norm may be large relative to f(A)·b.
+
+    If it is, compute the matrices to their last digits, with an error for each column.
+    """
+    products = _Products(operator, Task(tol=request.tol / 10, may_gather=True), watch)
+    found = products.of(request, inputs)
+    if operator.grid.max(found.error(request)) <= max(request.tol, request.enough):
+        return found
+    if not products.can_improve:
+        return found
+    return _Products(operator, Task(shortcuts=False), watch).of(request, inputs)
+
+
+class _Found(NamedTuple):
+    """The outputs as (outputs, rows, columns), and each column's absolute error in the ∞-norm."""
+
+    values: Array
+    errors: Array
+    outcomes: list[Outcome]
+
+    def error(self, request: Request) -> float:
+        """The largest relative error."""
+        peaks = np.abs(self.values).max(axis=1, initial=0)
+        peaks = peaks.max(axis=0) if request.is_trajectory else peaks
+        with np.errstate(all="ignore"):
+            return float((self.errors / np.maximum(peaks, TINY)).max(initial=0))
+
+
+def _by_subsystems(
+    operator: Operator, parts: list[tuple[Array, Array]], request: Request, inputs: list[Array]
+) -> _Found:
+    """Let each rank compute its `parts` alone, and join the results. Collective."""
+    comm, mine = operator.layout.comm, []
+    with together(comm):
+        for unknowns, a in parts:
+            found = _to_tolerance(Operator(a), request, [x[unknowns] for x in inputs], None)
+            mine.append((unknowns, found))
+    pieces = [piece for share in unlimited(comm).allgather(mine) for piece in share]
+    order = np.argsort(np.concatenate([unknowns for unknowns, _ in pieces]))
+    share = [(len(unknowns) / operator.n) ** 3 for unknowns, _ in pieces]
+    return _Found(
+        np.concatenate([found.values for _, found in pieces], axis=1)[:, order],
+        np.max([found.errors for _, found in pieces], axis=0),
+        [
+            replace(outcome, products=weight * outcome.products)
+            for weight, (_, found) in zip(share, pieces, strict=True)
+            for outcome in found.outcomes
+        ],
+    )
+
+
+class _Products:
+    """Functions of an operator times vectors that every rank holds whole."""
+
+    def __init__(self, operator: Operator, settings: Task, watch: Watcher | None) -> None:
+        self._operator, self._settings = operator, settings
+        self._watch = watch and (lambda step: watch(replace(step, snapshot=None)))
+        self._measured = measured.MeasuredProducts(operator)
+        self._outcomes: list[Outcome] = []
+        self.can_improve = False
+
+    def of(self, request: Request, inputs: list[Array]) -> _Found:
+        """Return all outputs."""
+        values, errors = zip(*(self._sum(row, inputs) for row in request.outputs), strict=True)
+        return _Found(np.array(values), np.array(errors), self._outcomes)
+
+    def _sum(self, terms: tuple[Function, ...], inputs: list[Array]) -> tuple[Array, Array]:
+        """Return one output and its errors. Terms share a last factor if they can."""
+        groups: dict[tuple[Task, float], tuple[Array, Array]] = {}
+        parts = []
+        for f, b in zip(terms, inputs, strict=True):
+            if not (tasks := _tasks(f)):
+                y, error, products = self._measured.times(f, b)
+                parts.append((y, error))
+                self._outcomes.append(Outcome(products=products))
+                continue
+            x, error = f.weight * b, np.zeros(b.shape[1])
+            for task in tasks[:-1]:
+                x, error = self._times(task, f.t, x, error)
+            before = groups.get((tasks[-1], f.t), (0 * x, 0 * error))
+            groups[tasks[-1], f.t] = before[0] + x, before[1] + error
+        parts += [self._times(*key, *group) for key, group in groups.items()]
+        total, errors = (np.sum(column, axis=0) for column in zip(*parts, strict=True))
+        return total, errors
+
+    def _times(self, task: Task, t: float, x: Array, error: Array) -> tuple[Array, Array]:
+        answer = self._function(task, t)
+        y = answer.value @ x
+        if not np.isfinite(y).all():
+            raise overflow()
+        F, outcome = answer.value, answer.outcome
+        made = (outcome.error_estimate + UNIT_ROUNDOFF) * F.norm() * _peaks(x)
+        if outcome.column_errors is not None:
+            rounding = 2 * UNIT_ROUNDOFF * _peaks(F.like(np.abs(F.local)) @ np.abs(x))
+            made = np.minimum(made, rounding + outcome.column_errors @ np.abs(x))
+        error = (
+            F.norm() * (error + matrices.error_from_entries(self._operator, t) * _peaks(x)) + made
+        )
+        del F
+        if outcome.precision == "extended" and self._operator.mass is not None:
+            # That estimate is for M⁻¹A as it was rounded. Another rounding shows what that costs.
+            del answer
+            error += 2 * _peaks(self._function(task, t * measured.SECOND_TIME).value @ x - y)
+        return y, error
+
+    def _function(self, task: Task, t: float) -> Answer[DistMatrix]:
+        operator, task = (
+            self._operator,
+            replace(self._settings, function=task.function, ell=task.ell),
+        )
+
+        def compute() -> Answer[DistMatrix]:
+            return matrices.compute(operator.scaled(t), task, self._watch)
+
+        is_kept = keeps_functions(operator)
+        answer = operator.remember(("f(tA)", task, t), compute) if is_kept else compute()
+        self._outcomes.append(answer.outcome)
+        is_rough = answer.outcome.error_estimate > worth_extending(operator.n, Task())
+        self.can_improve |= is_rough or answer.route == "small"
+        return answer
+
+
+def _peaks(vectors: Array) -> Array:
+    return np.asarray(np.abs(vectors).max(axis=0, initial=0))

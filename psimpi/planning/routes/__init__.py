@@ -1,1 +1,0 @@
-"""The routes, one a file. Each is entered in a table of `psimpi.planning.planner`."""

@@ -1,0 +1,1 @@
+"""The scalar functions that are applied to matrices, behind one protocol."""

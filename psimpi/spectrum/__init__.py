@@ -1,0 +1,1 @@
+"""Where the eigenvalues of a matrix lie: proved bounds, and estimates."""
