@@ -7,7 +7,7 @@ CONFIG ?= config.yaml
 ARGS ?=
 
 # An editable install compiles the C kernel in place, so a change to it installs again.
-INSTALLED_FROM := setup.cfg setup.py pyproject.toml $(wildcard psimpi/backends/*.[ch])
+INSTALLED_FROM := setup.cfg setup.py pyproject.toml $(wildcard psimpi/backends/*.[ch] psimpi/backends/*/*.h)
 # Compiling every module would take half as long again; Python keeps the few that get imported.
 PIP_INSTALL := -m pip install --quiet --disable-pip-version-check --no-compile
 unexport PYTHONDONTWRITEBYTECODE

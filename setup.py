@@ -1,6 +1,7 @@
 """The one thing that setup.cfg cannot declare: the C kernels."""
 
 import platform
+from pathlib import Path
 
 from setuptools import Extension, setup
 
@@ -18,7 +19,7 @@ def kernels(name: str, sources: list[str], *flags: str) -> Extension:
     return Extension(
         f"psimpi.backends.{name}",
         sources,
-        depends=[*SOURCES, "psimpi/backends/_pairs.h", "psimpi/backends/_vectors.h"],
+        depends=[*SOURCES, *map(Path.as_posix, Path("psimpi/backends").rglob("*.h"))],
         extra_compile_args=[*FLAGS, *flags],
         extra_link_args=FLAGS,
         libraries=["m"],

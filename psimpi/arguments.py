@@ -31,6 +31,8 @@ def checked_task(**fields: Any) -> Task:
 
 def checked_orders(ell: Any) -> tuple[list[int], bool]:
     """Return the orders, and whether they came as a sequence."""
+    if type(ell) is int and 0 <= ell <= _COUNTS["ell"][1]:  # which spares a small call a tenth
+        return [ell], False
     is_list = not isinstance(ell, int | str | bytes) and isinstance(ell, Sequence)
     many = is_list or (isinstance(ell, np.ndarray) and ell.ndim == 1)
     return [_count("ell", order) for order in (ell if many else [ell])], many

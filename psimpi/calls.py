@@ -1,4 +1,4 @@
-"""What every public function does: wrap the matrix, run the plan, warn, and report."""
+"""What a public function does: wrap the matrix, run the plan, warn, and report."""
 
 import shutil
 import sys
@@ -14,11 +14,10 @@ import numpy as np
 
 from psimpi.action import routes as vectors
 from psimpi.action.request import Request
-from psimpi.arguments import checked_orders, checked_task, checked_vectors
+from psimpi.arguments import checked_vectors
 from psimpi.array_types import Array
 from psimpi.backends import petsc
 from psimpi.backends.mpi import together
-from psimpi.dense import routes as matrices
 from psimpi.errors import AccuracyWarning, InputError
 from psimpi.inverse import solving
 from psimpi.inverse.problem import WITH_PROFILE, Problem
@@ -26,26 +25,6 @@ from psimpi.inverse.profile import Profile
 from psimpi.operators.operator import Operator, operator_for
 from psimpi.report import Report, Seconds
 from psimpi.tasks import Answer, Task, Watcher
-
-
-def matrix_call(A: Any, ell: Any, fields: dict[str, Any], *, report: bool, progress: bool) -> Any:
-    """Return f(A), as an array or a DistMatrix, or a list of them, and the Report if asked."""
-    started = time.perf_counter()
-    ells, many = checked_orders(ell)
-    task = checked_task(ell=max(ells, default=0), **fields)
-    with operator_for(A) as operator:
-        is_local = not operator.storage.is_distributed
-        task = replace(task, may_gather=is_local)
-        # A shared squaring chain lives on while its orders are inverted one by one.
-        chain = task.ell + 1 if task.inverts and len(ells) > 1 else 0
-        matrices.require_memory(operator, task, max(len(ells) - 1, 0) + chain)
-        operator.dense()
-        began = time.perf_counter()
-        with _bar(operator, progress) as watch:
-            answer = matrices.compute_list(operator, task, ells, watch)
-        values = [value.local if is_local else value for value in answer.value]
-        clock = (started, began) if report else None
-        return _finish(values if many else values[0], operator, task, answer, clock)
 
 
 def vector_call(
@@ -64,11 +43,11 @@ def vector_call(
     started = time.perf_counter()
     with operator_for(A) as operator:
         inputs = _parts(operator, named, request)
-        with _bar(operator, progress) as watch:
+        with bar(operator.grid.rank, progress) as watch:
             answer = vectors.apply(operator, request.on(inputs), watch)
         values = _in_form_of(named, inputs, operator, answer.value)
         clock = (started, started) if report else None
-        return _finish(values if many else values[0], operator, request.task, answer, clock)
+        return finish(values if many else values[0], operator, request.task, answer, clock)
 
 
 def problem_call(
@@ -89,11 +68,11 @@ def problem_call(
             with together(operator.grid.comm):
                 fitted = Profile.of_function(profile, problem.T, problem.breaks)
             problem = replace(problem, profile=_shared_profile(operator, fitted))
-        with _bar(operator, progress) as watch:
+        with bar(operator.grid.rank, progress) as watch:
             answer = solving.solve(operator, problem, inputs, watch, measure=report)
         values = _in_form_of(named, inputs, operator, answer.value)
         clock = (started, started) if report else None
-        return _finish(values if many else values[0], operator, problem.task, answer, clock)
+        return finish(values if many else values[0], operator, problem.task, answer, clock)
 
 
 def _shared_profile(operator: Operator, own: Profile) -> Profile:
@@ -118,20 +97,20 @@ def _in_form_of(
     return operator.layout.whole(parts, axis=1)
 
 
-def _bar(operator: Operator, progress: bool) -> AbstractContextManager[Watcher | None]:
+def bar(rank: int, progress: bool) -> AbstractContextManager[Watcher | None]:
     """Give a watcher that draws on rank 0's stderr. All ranks get one: a step may be collective."""
     if not progress:
         return nullcontext()
     from psimpi.progress_bar import progress_bar
 
     def write(text: str) -> None:
-        if operator.grid.rank == 0:
+        if rank == 0:
             print(text, end="", file=sys.stderr, flush=True)
 
     return progress_bar(write, shutil.get_terminal_size().columns)
 
 
-def _finish(
+def finish(
     value: Any,
     operator: Operator,
     task: Task,

@@ -17,7 +17,9 @@ class Rates:
     dense_call: float = 3e-4  # Python's share of one product, with those
     panel_entry: float = 3.3e-8  # of a distributed LU, whose panels every rank factors
     eigen_cube: float = 1.5e-9  # times n³, for eigenvectors or an SVD
-    small_cube: float = 3.8e-10  # times n³, for a product in the C chain, in both its precisions
+    eigen_entry: float = 6e-8  # in those of a Hermitian array, besides a few products
+    array_flop: float = 1.8e-11  # of a product in the C chain,
+    array_sums: float = 3e-9  # and for each entry in the sums and norms that go with it
     # Strips of the identity.
     search_call: float = 3e-2  # to measure a spectrum, and find an expansion to the last digit
     stored_entry: float = 1.5e-8  # of the result, to store and to measure it

@@ -62,6 +62,6 @@ def missing_mpi(error: Exception) -> str:
 class AccuracyWarning(RuntimeWarning):
     """A result is less certain than it should be, or was not reached in the way asked for.
 
-    The estimated error is above 1e-8 for a matrix, or above `tol` for vectors; or an assumption is
+    The estimated error is above `tol`, or above 1e-8 if there is none; or an assumption is
     unconfirmed; or noisy data cannot be fitted; or a solver had to be replaced.
     """

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from psimpi.calls import matrix_call
+from psimpi.matrix_calls import matrix_call
 from psimpi.signatures import Matrix, MatrixFunction, Orders, overloaded_as
 from psimpi.tasks import Method, Precision
 
@@ -17,6 +17,7 @@ def psi(
     theta: float = 4.0,
     shortcuts: bool = True,
     precision: Precision = "auto",
+    tol: float | None = None,
     report: bool = False,
     progress: bool = False,
 ) -> Any:
@@ -26,7 +27,8 @@ def psi(
     ----------
     A : array_like, SciPy sparse matrix, DistMatrix, PETSc Mat, LinearOperator or Operator
         A square matrix. An array or a SciPy matrix is computed by the calling process alone.
-        It is never changed, and the work and the result are float64 or complex128.
+        It is never changed, and the work and the result are float64 or complex128. An array of
+        the shape (..., n, n) is a stack, and gives the function of each member.
     ell : int or sequence of int
         The order ℓ, from 0 to 32. Several orders share one chain, and give a list.
     method : {"auto", "paper"}
@@ -40,6 +42,9 @@ def psi(
         Whether to use sparsity, low rank and single precision where they cost no accuracy.
     precision : {"auto", "double", "extended"}
         Whether to repeat the run in higher precision: if the estimate is poor, never, or always.
+    tol : float, optional
+        A relative error in the ∞-norm that is enough, which saves time. Without it the result is
+        as accurate as we can make it at a fair cost.
     report : bool
         Whether to return a `Report` too.
     progress : bool
@@ -52,6 +57,7 @@ def psi(
     report : Report
         Only if `report` is true. A list has one report. It describes the member with the worst
         estimate, but `ell` is the highest order, and `products` and `warnings` cover all members.
+        A stack has the report of its worst member, with the time and the warnings of all.
 
     Raises
     ------
@@ -63,7 +69,7 @@ def psi(
     Warns
     -----
     AccuracyWarning
-        If the estimated relative error is above 1e-8.
+        If the estimated relative error is above `tol`, or above 1e-8 without one.
 
     References
     ----------
@@ -75,9 +81,8 @@ def psi(
     array([[ 1. , -0.5],
            [ 0. ,  1. ]])
     """
-    options = {"degree": degree, "theta": theta, "shortcuts": shortcuts, "precision": precision}
-    fields = {"function": "psi", "method": method, **options}
-    return matrix_call(A, ell, fields, report=report, progress=progress)
+    options = "psi", method, degree, theta, shortcuts, precision, tol
+    return matrix_call(A, ell, options, report=report, progress=progress)
 
 
 @overloaded_as(MatrixFunction)
@@ -90,6 +95,7 @@ def phi(
     theta: float = 4.0,
     shortcuts: bool = True,
     precision: Precision = "auto",
+    tol: float | None = None,
     report: bool = False,
     progress: bool = False,
 ) -> Any:
@@ -97,7 +103,7 @@ def phi(
 
     Parameters
     ----------
-    A, ell, method, degree, theta, shortcuts, precision, report, progress
+    A, ell, method, degree, theta, shortcuts, precision, tol, report, progress
         As for `psi`. φ_0 is the exponential.
 
     Returns
@@ -115,6 +121,5 @@ def phi(
     >>> [X.item() for X in phi([[0]], [0, 1, 2])]
     [1.0, 1.0, 0.5]
     """
-    options = {"degree": degree, "theta": theta, "shortcuts": shortcuts, "precision": precision}
-    fields = {"function": "phi", "method": method, **options}
-    return matrix_call(A, ell, fields, report=report, progress=progress)
+    options = "phi", method, degree, theta, shortcuts, precision, tol
+    return matrix_call(A, ell, options, report=report, progress=progress)

@@ -45,6 +45,7 @@ class MatrixOptions(TypedDict, total=False):
     theta: float
     shortcuts: bool
     precision: Precision
+    tol: float | None
     progress: bool
 
 

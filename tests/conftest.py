@@ -135,4 +135,4 @@ def steer():
 @pytest.fixture
 def without_small_route(steer):
     """Send small arrays to the routes that the program and a DistMatrix take."""
-    steer(never=["small"])
+    steer(never=["small", "eigenvectors"])

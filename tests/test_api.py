@@ -13,7 +13,8 @@ import psimpi
     ("a", "message"),
     [
         (np.ones((3, 4)), "3×4"),
-        (np.ones((2, 2, 2)), "two dimensions"),
+        (np.ones((2, 2, 3)), "members must be square"),
+        (np.ones(2), "two dimensions"),
         (3.0, "two dimensions"),
         ([["1", "2"], ["3", "4"]], "text"),
         ([[1, 2], [3]], "one length"),

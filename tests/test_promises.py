@@ -21,7 +21,7 @@ from psimpi.run import main
 STORED = ROOT / "tests/stored"
 _DENSE = (
     "(A, ell, method='auto', degree=7, *, theta=4.0, "
-    "shortcuts=True, precision='auto', report=False, progress=False)"
+    "shortcuts=True, precision='auto', tol=None, report=False, progress=False)"
 )
 _LAST = "tol=1e-10, report=False, progress=False"
 SIGNATURES = {

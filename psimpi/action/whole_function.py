@@ -15,6 +15,7 @@ from psimpi.array_types import TINY, UNIT_ROUNDOFF, Array
 from psimpi.backends.mpi import together, unlimited
 from psimpi.costs import RATES
 from psimpi.dense import routes as matrices
+from psimpi.dense import small
 from psimpi.dense.chain_route import TYPICAL_NORM
 from psimpi.dense.footprint import matrices_held
 from psimpi.dense.precision import worth_extending
@@ -124,13 +125,15 @@ def _to_tolerance(
 
     If it is, compute the matrices to their last digits, with an error for each column.
     """
-    products = _Products(operator, Task(tol=request.tol / 10, may_gather=True), watch)
-    found = products.of(request, inputs)
-    if operator.grid.max(found.error(request)) <= max(request.tol, request.enough):
-        return found
-    if not products.can_improve:
-        return found
-    return _Products(operator, Task(shortcuts=False), watch).of(request, inputs)
+    quickest, fullest = Task(tol=request.tol / 10, may_gather=True), Task(shortcuts=False)
+    is_small = small.has_last_digit(operator.n, operator.dtype)
+    for settings in (quickest, *[Task(may_gather=True)] * is_small, fullest):
+        products = _Products(operator, settings, watch)
+        found = products.of(request, inputs)
+        is_enough = operator.grid.max(found.error(request)) <= max(request.tol, request.enough)
+        if is_enough or not (is_small or products.can_improve):
+            break
+    return found
 
 
 class _Found(NamedTuple):
@@ -237,8 +240,7 @@ class _Products:
         is_kept = keeps_functions(operator)
         answer = operator.remember(("f(tA)", task, t), compute) if is_kept else compute()
         self._outcomes.append(answer.outcome)
-        is_rough = answer.outcome.error_estimate > worth_extending(operator.n, Task())
-        self.can_improve |= is_rough or answer.route == "small"
+        self.can_improve |= answer.outcome.error_estimate > worth_extending(operator.n, Task())
         return answer
 
 

@@ -27,10 +27,10 @@ typedef struct {
     const double *packed;    /* LANES values for each offset, the main diagonal left out */
     const double *diagonal;  /* NULL if all its entries equal common_diagonal */
     double common_diagonal;
-} matrix;
+} sparse_matrix;
 
 /* Gather one chunk's diagonals. Return their number, or -1 if there are too many. */
-static int gather(const matrix *a, int64_t row, int32_t *offsets, double *packed, double *diagonal)
+static int gather(const sparse_matrix *a, int64_t row, int32_t *offsets, double *packed, double *diagonal)
 {
     int count = 0;
     for (int lane = 0; lane < LANES; lane++, row++) {
@@ -61,7 +61,7 @@ static int gather(const matrix *a, int64_t row, int32_t *offsets, double *packed
  *
  * offsets and packed have space for `room` diagonals and MOST_DIAGONALS more.
  */
-int32_t psimpi_pack(const matrix *a, int32_t room, int32_t *spans, int32_t *offsets, double *packed,
+int32_t psimpi_pack(const sparse_matrix *a, int32_t room, int32_t *spans, int32_t *offsets, double *packed,
                     double *diagonal)
 {
     int32_t seen[TABLE_SIZE][2] = {{0}}, used = 0;
@@ -112,7 +112,7 @@ typedef struct {
  * Every third step adds the three vectors that it has at hand to the sum. This does one of `parts`
  * equal shares of the rows, and returns its share of the squared norm.
  */
-static double step(const matrix *a, const recurrence *r, int64_t k, int part, int parts)
+static double step(const sparse_matrix *a, const recurrence *r, int64_t k, int part, int parts)
 {
     const double *padded = r->ring + k % r->slots * r->stride, *current = padded + a->first_column;
     const double *before = r->ring + (k + r->slots - 1) % r->slots * r->stride + a->first_column;
@@ -176,7 +176,7 @@ static double step(const matrix *a, const recurrence *r, int64_t k, int part, in
 }
 
 typedef struct {
-    const matrix *a;
+    const sparse_matrix *a;
     const recurrence *r;
     int64_t first, last;
     atomic_int parts, joined; /* parts is 0 until it is known how many threads have started */
@@ -209,7 +209,7 @@ static void *join_team(void *argument)
 }
 
 /* Go from F_first to F_last, on up to `threads` threads, which meet after each step. */
-void psimpi_steps(const matrix *a, const recurrence *r, int32_t first, int32_t last, int32_t threads)
+void psimpi_steps(const sparse_matrix *a, const recurrence *r, int32_t first, int32_t last, int32_t threads)
 {
     team t = {.a = a, .r = r, .first = first, .last = last};
     pthread_t helpers[MOST_THREADS];

@@ -1,28 +1,28 @@
-/* The whole chain for a small real matrix: a Taylor seed, the doublings and, for ψ, the inverse. */
-#include <pthread.h>
-#include <stdatomic.h>
-#include <stdlib.h>
+/* φ_ℓ and ψ_ℓ of arrays that one process holds, one matrix or a stack. Called by small.py.
+ *
+ * This file chooses the passes. The rest is in small_arrays/, each part on top of the one before: pairs,
+ * matrices, gemm, products, solve, estimate, seed, survey, pass, eigenvectors. */
+#include "small_arrays/eigenvectors.h"
 
-#include "_pairs.h"
+#define LARGEST_NORM 0x1p36 /* each doubling costs a bit, and pairs have 47 to spare */
+#define SLICED_FROM 16      /* the order from which cutting slices costs less than it saves */
+#define SLICED_COST 3       /* of a pass, beside one in double */
+#define MOST_FOR_PAIRS 512  /* the order up to which they stay in the cache */
+#define HUMP_MARGIN 0x1p8   /* a guess of what the model will add to the doublings' loss */
+#define MOST_GAP 1e-6       /* if double precision got six digits, errors are proportional to the unit */
+#define LAST_RESORT 1e-15   /* pairs stand with this estimate, whatever was wanted */
 
-#define POWERS 6 /* stored for Paterson and Stockmeyer's scheme: the root of the usual degree */
-#define SPARES 3 /* two for results, and the scratch of a product */
-#define MOST_ORDER 32
-#define MOST_HELPERS 8
-#define REACH 2.0           /* of the series, whose terms then cancel by at most e⁴ */
-#define MOST_EXCESS 8.0     /* of ‖B‖ over that, which bounds the cancellation for a non-normal B */
-#define MOST_DEGREE 42      /* enough for that reach and excess */
-#define TRUNCATION 0x1p-100 /* of the series, relative to its first term: the products' rounding */
+enum { ANY_PRECISION, ONLY_DOUBLE, ONLY_EXTENDED };
 
-/* What is delivered: φ_j, its inverse, or φ_j by division from a chain of exp alone. */
-enum { PHI, PSI, PHI_BY_DIVISION };
-
+/* As in small.py. */
 typedef struct {
-    shape s;
-    int threads, precise, products;
-    double *powers[POWERS], *spares[SPARES], *phis[MOST_ORDER + 1];
-    pair reciprocals[MOST_ORDER + MOST_DEGREE + 1]; /* of the factorials */
-} chain;
+    dgemm *blas;
+    double t, tol, wanted;
+    double most_products, most_if_hermitian; /* in the forecast of a member that is to be computed */
+    int32_t n, parts, inverts, precision, count, orders[MOST_ORDER + 1];
+} job;
+
+typedef struct { double products, scaling, is_extended, divides, size, norms[MOST_LEVELS]; } notes;
 
 /* Whether fma is an instruction. As a library function it is too slow to be of use. */
 int psimpi_has_fma(void)
@@ -34,247 +34,180 @@ int psimpi_has_fma(void)
 #endif
 }
 
-/* The ∞-norm, or a NaN if there is one among the entries. */
-static double norm(int n, int stride, const double *a)
-{
-    double most = 0;
-    for (int i = 0; i < n; i++) {
-        double sum = 0;
-        for (int j = 0; j < n; j++) sum += fabs(a[i * stride + j]);
-        if (sum > most || isnan(sum)) most = sum;
-    }
-    return most;
-}
-
-static int is_symmetric(int n, const double *a)
-{
-    for (int i = 1; i < n; i++)
-        for (int j = 0; j < i; j++)
-            if (a[i * n + j] != a[j * n + i]) return 0;
-    return 1;
-}
-
-static void exchange(double **a, double **b)
-{
-    double *kept = *a;
-    *a = *b, *b = kept;
-}
-
-/* A product, whose rows the threads take as they come. It is plain if there are no moduli. */
+/* One block of memory serves all passes and members. Only what is used of it is ever touched. */
 typedef struct {
-    shape s;
-    double *result;
-    const double *a, *b, *moduli;
-    atomic_int next_row;
-} product;
+    char *start;
+    size_t doubles;
+} memory;
 
-static void *take_rows(void *shared)
+INLINE int begin(space *s, memory *m, const job *j, int arithmetic)
 {
-    product *p = shared;
-    for (int i; (i = atomic_fetch_add(&p->next_row, ROWS)) < p->s.n;) {
-        if (p->moduli) multiply_pairs(p->s, i, p->result, p->a, p->b, p->moduli);
-        else multiply_highs(p->s, i, p->result, p->a, p->b);
+    s->arithmetic = arithmetic, s->free_count = 0;
+    const size_t needed = (j->orders[j->count - 1] + MOST_POWERS + 7) * doubles_in_matrix(s);
+    const size_t line = LANES * sizeof(double);
+    if (needed > m->doubles) {
+        free(m->start);
+        m->start = malloc(needed * sizeof(double) + line);
+        m->doubles = m->start ? needed : 0;
     }
-    return NULL;
+    s->unused = m->start ? (double *)(m->start + line - (uintptr_t)m->start % line) : NULL;
+    return m->start != NULL;
 }
 
-static void multiply(chain *c, double *result, const double *a, const double *b)
+/* Run a pass in double-double, and say whether its error is at most `enough`. Where the model cannot
+ * show that, the gap to a pass in double may: two thirds of the added bits are counted then. */
+static int extended_pass(pass *p, memory *m, const job *j, int arithmetic, double enough)
 {
-    const size_t size = c->s.size;
-    double *moduli = c->precise ? c->spares[2] : NULL;
-    for (size_t i = 0; moduli && i < size; i++) moduli[i] = fabs(a[i]), moduli[size + i] = fabs(b[i]);
-    product p = {c->s, result, a, b, moduli, 0};
-    pthread_t helpers[MOST_HELPERS];
-    int started = 0;
-    while (started + 1 < c->threads && started < MOST_HELPERS &&
-           pthread_create(helpers + started, NULL, take_rows, &p) == 0)
-        started++;
-    take_rows(&p);
-    while (started--) pthread_join(helpers[started], NULL);
-    if (!moduli) memset(result + size, 0, size * sizeof(double));
-    if (c->s.symmetric) mirror(c->s, result); /* functions of one matrix commute */
-    c->products++;
-}
-
-static void add_identity(shape s, double *a, pair shift)
-{
-    for (int i = 0; i < s.n; i++, a += s.stride + 1) {
-        const pair sum = plus_product((pair){*a, a[s.size]}, (pair){1, 0}, shift);
-        *a = sum.high, a[s.size] = sum.low;
+    if (!begin(p->s, m, j, arithmetic)) return 0;
+    run_pass(p);
+    if (!(p->error <= enough) && isfinite(p->error) && begin(p->s, m, j, PLAIN)) {
+        pass plain = *p;
+        plain.only_compares = 1, plain.allowed = UNIT_ROUNDOFF, plain.wanted = INFINITY;
+        run_pass(&plain);
+        const double root = cbrt(p->h.unit / UNIT_ROUNDOFF), left_out = isinf(p->margin) ? 0 : p->allowed;
+        if (plain.gap <= MOST_GAP && isfinite(plain.error))
+            p->error = smaller(p->error, plain.gap * root * root + left_out);
     }
+    return p->error <= enough;
 }
 
-static void load(shape s, double *matrix, const double *a, double scale)
+/* In double, exp loses a unit of ‖A‖ at least. The others lose that only on slow modes. */
+INLINE int begins_in_double(const pass *p, const job *j)
 {
-    memset(matrix, 0, 2 * s.size * sizeof(double));
-    for (int i = 0; i < s.n; i++)
-        for (int j = 0; j < s.n; j++) {
-            double *high = matrix + i * s.stride + j;
-            *high = fma(scale, a[i * s.n + j], 0.0);
-            high[s.size] = fma(scale, a[i * s.n + j], -*high);
+    const double scale = j->orders[0] ? smaller(p->A->norm, 4 * sqrt(j->n)) : p->A->norm;
+    const double likely = 3 * UNIT_ROUNDOFF * larger(scale, 1);
+    return j->precision == ONLY_DOUBLE || (j->precision == ANY_PRECISION && likely <= j->wanted);
+}
+
+/* The time that `compute` will take, in products. */
+INLINE double forecast(const pass *p, const job *j)
+{
+    if (!(p->A->norm <= LARGEST_NORM)) return INFINITY;
+    return likely_products(p) * (begins_in_double(p, j) ? 1 : SLICED_COST);
+}
+
+INLINE int is_affordable(const pass *p, const job *j)
+{
+    const double products = forecast(p, j);
+    return isfinite(products) && products <= j->most_products &&
+           (products <= j->most_if_hermitian || isinf(hermitian_form_of(p->s, p->A).rest));
+}
+
+/* Compute one member. Return whether its estimate is as wanted. */
+INLINE int compute(pass *p, memory *m, const job *j)
+{
+    space *s = p->s;
+    const survey *A = p->A;
+    const int has_huge_rates = A->rates > HUGE_RATES;
+    p->wanted = j->wanted, p->margin = HUMP_MARGIN;
+    if (begins_in_double(p, j)) {
+        p->allowed = larger(j->tol / 2, UNIT_ROUNDOFF);
+        if (!has_huge_rates && begin(s, m, j, PLAIN) && (run_pass(p), p->error <= j->wanted)) return 1;
+        if (j->precision == ONLY_DOUBLE) return 0;
+    }
+    /* The last digit of the norm is enough, unless small entries may matter by themselves. */
+    const int is_uneven = A->scales || A->rates > UNEVEN || is_triangular(A);
+    const int has_pairs = s->n <= MOST_FOR_PAIRS;
+    const double enough = j->wanted - UNIT_ROUNDOFF;
+    p->allowed = larger(j->tol / 2, UNIT_ROUNDOFF / 4);
+    if (!(has_huge_rates || (is_uneven && j->wanted < LAST_RESORT))) {
+        const int slices = s->n >= SLICED_FROM && 16 * sliced_unit(s) * A->norm <= enough;
+        if ((slices || has_pairs) && extended_pass(p, m, j, slices ? SLICED : PAIRS, enough)) return 1;
+    }
+    p->margin = INFINITY;
+    const double last = has_huge_rates ? LAST_RESORT : larger(enough, LAST_RESORT);
+    return has_pairs && extended_pass(p, m, j, PAIRS, last);
+}
+
+/* Write the functions of t times each of the `members` of a to `values`, order by order at the
+ * distance `stride`. `errors` gets each member's estimate, or infinity if it needs another route.
+ * That is followed by the notes on the last member. */
+void psimpi_small(const job *j, const double *a, double *values, double *errors, int members,
+                  const int64_t *stride)
+{
+    const size_t entries = (size_t)j->n * j->n * j->parts;
+    const unsigned saved = flush_subnormals();
+    space s = space_for(j->n, j->parts, j->blas);
+    memory m = {NULL, 0};
+    double scales[j->n];
+    int pivots[j->n];
+    survey A;
+    pass p = {&s, &A, j->inverts, j->count, j->orders, .pivots = pivots};
+    p.values_stride = stride ? (size_t)*stride : entries;
+    for (int k = 0; k < members; k++) {
+        errors[k] = INFINITY, s.products = 0, p.values = values + k * entries;
+        if (!begin(&s, &m, j, PLAIN)) continue;
+        A = survey_of(&s, a + k * entries, j->t, scales);
+        if (is_affordable(&p, j) && compute(&p, &m, j)) errors[k] = UNIT_ROUNDOFF + p.error;
+    }
+    notes *last = (notes *)(errors + members);
+    *last = (notes){s.products, p.h.scaling, p.is_extended, p.divides, p.size};
+    memcpy(last->norms, p.h.norms, p.h.scaling * sizeof(double));
+    free(m.start);
+    restore_subnormals(saved);
+}
+
+/* Write the norm of t·a, the chain's forecast, and the Hermitian form to `found`. */
+void psimpi_small_survey(const job *j, const double *a, double *found)
+{
+    space s = space_for(j->n, j->parts, j->blas);
+    double scales[j->n], *room = s.unused = malloc(s.extent * sizeof(double));
+    hermitian_form *form = (hermitian_form *)(found + 2);
+    found[0] = found[1] = form->rest = INFINITY;
+    if (!room) return;
+    const survey A = survey_of(&s, a, j->t, scales);
+    free(room);
+    found[0] = A.norm, found[1] = forecast(&(pass){&s, &A, j->inverts, j->count, j->orders}, j);
+    if (isfinite(found[1])) *form = hermitian_form_of(&s, &A);
+}
+
+/* Write lines[k][0]·I + lines[k][1]·t·a + f_k(t·a) to `values` for each order, and its norm to
+ * `norms`. `scalars` has Z, and then f_k and its derivative there. With `corrects`, `norms` then
+ * gets the norm of G. Return 0 if memory is short. */
+int psimpi_small_eigenvectors(const job *j, const double *a, const double *vectors_adjoint,
+                              const complex_number *scalars, const double *lines, int corrects,
+                              double *values, double *norms)
+{
+    space s = space_for(j->n, j->parts, j->blas);
+    memory m = {NULL, 0};
+    double scales[j->n];
+    if (!begin(&s, &m, j, corrects ? SLICED : PLAIN)) return 0;
+    const unsigned saved = flush_subnormals();
+    survey A = survey_of(&s, a, j->t, scales);
+    A.scales = NULL, s.has_faint_part = 0;
+    const int symmetry = s.symmetry;
+    const matrix vh = load(&s, vectors_adjoint, 1), v = adjoint(&s, vh);
+    /* A complex symmetric A has a symmetric function, but the correction is not symmetric. */
+    const int inner_symmetry = s.parts == 2 && symmetry == SYMMETRIC ? UNSYMMETRIC : symmetry;
+    matrix G = v, S = v;
+    if (corrects) {
+        const matrix residual = eigen_residual(&s, &A, v, scalars);
+        s.symmetry = inner_symmetry, G = product(&s, vh, residual, ROUGH);
+        give(&s, residual), norms[j->count] = norm(&s, G);
+        S = defect(&s, vh, v);
+    }
+    for (int k = 0; k < j->count; k++) {
+        const complex_number *f = scalars + (2 * k + 1) * j->n;
+        matrix left;
+        if (corrects) {
+            s.symmetry = inner_symmetry;
+            const matrix change = correction(&s, G, S, scalars, f, f + j->n);
+            left = product(&s, v, change, ROUGH | UNRELATED), give(&s, change);
+            scale_columns(&s, left, 1, v, f);
+        } else scale_columns(&s, left = take(&s), 0, v, f);
+        s.symmetry = symmetry;
+        matrix x = product(&s, left, vh, ROUGH);
+        give(&s, left);
+        if (lines[2 * k + 1] != 0) {
+            const matrix terms[] = {x, surveyed_matrix(&s, &A)};
+            combine(&s, &x, 2, (pair[]){{1, 0}, {lines[2 * k + 1], 0}}, terms, exactly(lines[2 * k]), 0);
+            give(&s, terms[1]);
         }
-}
-
-/* Store the powers of B = t·a/2^scaling, and choose the degree of the series. The scaling that is
- * given suits the norm. That of the powers may be lower, and is returned. */
-static int store_powers(chain *c, const double *a, double t, int scaling, int ell, int *degree)
-{
-    const shape s = c->s;
-    load(s, c->powers[0], a, ldexp(t, -scaling));
-    double norms[POWERS];
-    for (int k = 0; k < POWERS; k++) {
-        if (k) multiply(c, c->powers[k], c->powers[0], c->powers[k - 1]);
-        norms[k] = norm(s.n, s.stride, c->powers[k]);
+        norms[k] = norm(&s, x);
+        store(&s, x, values + (size_t)k * j->n * j->n * j->parts), give(&s, x);
     }
-    /* ‖Bᵏ‖ ≤ hump·radiusᵏ for all k. */
-    double radius = fmax(pow(norms[POWERS - 1], 1.0 / POWERS), norms[0] / MOST_EXCESS), hump = 1;
-    for (int k = 0; k < POWERS; k++) hump = fmax(hump, norms[k] / pow(radius, k + 1));
-    int saved = 0;
-    for (; saved < scaling && 2 * radius <= REACH; saved++) radius *= 2;
-    for (int k = 0; saved && k < POWERS; k++) {
-        const double factor = ldexp(1, saved * (k + 1));
-        for (size_t i = 0; i < 2 * s.size; i++) c->powers[k][i] *= factor;
-    }
-    *degree = 0;
-    while (*degree < MOST_DEGREE && (*degree < POWERS || hump > TRUNCATION))
-        hump *= radius / (ell + ++*degree);
-    return scaling - saved;
-}
-
-/* φ_0..φ_top of B: the series of the last, and then φ_j = B·φ_{j+1} + I/j!. */
-static void seed(chain *c, int ell, int degree)
-{
-    const shape s = c->s;
-    memset(c->phis[ell], 0, 2 * s.size * sizeof(double));
-    for (int k = degree; k > 0; k--) {
-        if (k % POWERS == 0 && k < degree) {
-            multiply(c, c->spares[0], c->powers[POWERS - 1], c->phis[ell]);
-            exchange(&c->spares[0], &c->phis[ell]);
-        }
-        add(s.size, s.size, c->phis[ell], c->reciprocals[ell + k], c->powers[(k - 1) % POWERS]);
-    }
-    add_identity(s, c->phis[ell], c->reciprocals[ell]);
-    for (int j = ell - 1; j >= 0; j--) {
-        multiply(c, c->phis[j], c->powers[0], c->phis[j + 1]);
-        add_identity(s, c->phis[j], c->reciprocals[j]);
-    }
-}
-
-/* Replace φ_j(B) by φ_j(2B). The lower orders must still be at B. */
-static void double_order(chain *c, int j)
-{
-    const size_t size = c->s.size;
-    const double shrink = ldexp(1, -j);
-    double *result = c->spares[0];
-    multiply(c, result, c->phis[0], c->phis[j]);
-    for (int i = 1; i <= j; i++) add(size, size, result, c->reciprocals[j - i], c->phis[i]);
-    for (size_t i = 0; j && i < 2 * size; i++) result[i] *= shrink;
-    exchange(&c->spares[0], &c->phis[j]);
-}
-
-/* φ_1..φ_top from φ_0, by φ_{j+1} = A⁻¹·(φ_j − I/j!). */
-static void divide(chain *c, int ell, const double *inverse)
-{
-    for (int j = 0; j < ell; j++) {
-        memcpy(c->spares[0], c->phis[j], 2 * c->s.size * sizeof(double));
-        add_identity(c->s, c->spares[0], (pair){-c->reciprocals[j].high, -c->reciprocals[j].low});
-        multiply(c, c->phis[j + 1], inverse, c->spares[0]);
-    }
-}
-
-/* Overwrite `value` by the function of order j, and tell three norms: the result's, that of its
- * change, and that of φ_j. */
-static void deliver(chain *c, int j, int inverts, double *value, double *norms)
-{
-    const shape s = c->s;
-    const double *result = c->phis[j];
-    norms[2] = norm(s.n, s.stride, result);
-    if (inverts) {
-        invert(s, c->spares[0], c->phis[j]);
-        result = c->spares[0];
-    }
-    for (int i = 0; i < s.n; i++)
-        for (int k = 0; k < s.n; k++) value[i * s.n + k] -= result[i * s.stride + k];
-    norms[0] = norm(s.n, s.stride, result), norms[1] = norm(s.n, s.n, value);
-    for (int i = 0; i < s.n; i++) memcpy(value + i * s.n, result + i * s.stride, s.n * sizeof(double));
-}
-
-/* Write the function of t·a of this `kind` to `values`, for each of the ascending `orders`. The norm
- * of t·a/2^most_scaling must be within REACH. A run with plain products fills `values` first.
- * `norms` gets those of `deliver` for each order, the scaling, and ‖φ_0‖ at each level that is
- * doubled. Return the number of products, or −1 for want of memory. */
-int psimpi_small_chain(int n, const double *a, double t, int most_scaling, int count,
-                       const int32_t *orders, int kind, int threads, double *values, double *norms)
-{
-    /* With an odd number of cache lines a row, the entries of a column do not evict each other. */
-    const int stride = ((n + LANES - 1) / LANES | 1) * LANES, ell = orders[count - 1];
-    const size_t rows = (n + ROWS - 1) / ROWS * ROWS;
-    chain c = {.s = {n, stride, rows * stride, is_symmetric(n, a)}, .threads = threads};
-    const size_t matrix = 2 * c.s.size, line = LANES * sizeof(double);
-    char *memory = calloc((POWERS + SPARES + ell + 2) * matrix * sizeof(double) + line, 1);
-    if (!memory) return -1;
-    double *next = (double *)(memory + line - (uintptr_t)memory % line);
-    for (int k = 0; k < POWERS; k++, next += matrix) c.powers[k] = next;
-    for (int k = 0; k < SPARES; k++, next += matrix) c.spares[k] = next;
-    for (int k = 0; k <= ell; k++, next += matrix) c.phis[k] = next;
-    c.reciprocals[0] = (pair){1, 0};
-    for (int k = 1; k <= ell + MOST_DEGREE; k++)
-        c.reciprocals[k] = quotient(c.reciprocals[k - 1], (pair){k, 0});
-
-    double *inverse = next;
-    const int divides = kind == PHI_BY_DIVISION, chained = divides ? 0 : ell;
-    if (divides) {
-        load(c.s, c.spares[0], a, t);
-        invert(c.s, inverse, c.spares[0]);
-    }
-
-    for (c.precise = 0; c.precise <= 1; c.precise++) {
-        int degree;
-        const int scaling = store_powers(&c, a, t, most_scaling, chained, &degree);
-        seed(&c, chained, degree);
-        norms[3 * count] = scaling;
-        for (int level = 0; level < scaling; level++) {
-            norms[3 * count + 1 + level] = norm(n, stride, c.phis[0]);
-            if (level + 1 < scaling || divides)
-                for (int j = chained; j >= 0; j--) double_order(&c, j);
-            else
-                for (int k = count - 1; k >= 0; k--) double_order(&c, orders[k]);
-        }
-        if (divides) divide(&c, ell, inverse);
-        int finite = 0;
-        for (int k = 0; k < count; k++) {
-            deliver(&c, orders[k], kind == PSI, values + (size_t)k * n * n, norms + 3 * k);
-            finite += isfinite(norms[3 * k + 2]) != 0;
-        }
-        if (!finite) break; /* more digits cure no overflow */
-    }
-    free(memory);
-    return c.products;
-}
-
-/* ‖a⁻¹‖∞ by Gauss–Jordan elimination in double precision. A zero pivot leaves no finite number. */
-void psimpi_small_inverse_norm(int n, const double *a, double *result)
-{
-    double *x = malloc((size_t)n * n * sizeof(double));
-    if (!x) return;
-    memcpy(x, a, (size_t)n * n * sizeof(double));
-    for (int k = 0; k < n; k++) {
-        int best = k;
-        for (int i = k + 1; i < n; i++) if (fabs(x[i * n + k]) > fabs(x[best * n + k])) best = i;
-        double *row = x + k * n;
-        const double reciprocal = 1 / x[best * n + k];
-        x[best * n + k] = 1; /* the inverse takes the place of the eliminated columns */
-        for (int j = 0; j < n; j++) {
-            const double entry = x[best * n + j];
-            x[best * n + j] = row[j], row[j] = reciprocal * entry;
-        }
-        for (int i = 0; i < n; i++) {
-            if (i == k) continue;
-            const double factor = x[i * n + k];
-            x[i * n + k] = 0;
-            for (int j = 0; j < n; j++) x[i * n + j] -= factor * row[j];
-        }
-    }
-    *result = norm(n, n, x); /* the columns are out of order, which changes no row's sum */
-    free(x);
+    norms[j->count + 1] = s.products;
+    free(m.start);
+    restore_subnormals(saved);
+    return 1;
 }

@@ -35,7 +35,8 @@ def _controller() -> Any:
 
 
 @cache
-def _routine(name: str) -> Callable[..., None]:
+def routine(name: str) -> Callable[..., None]:
+    """Return SciPy's gemm of this name."""
     capsule = cython_blas.__pyx_capi__[name]
     get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
         ("PyCapsule_GetName", ctypes.pythonapi)
@@ -64,7 +65,7 @@ def accumulate(c: Array, a: Array, b: Array) -> None:
     # Row-major C = A·B is column-major Cᵀ = Bᵀ·Aᵀ.
     sizes = [ctypes.byref(ctypes.c_int(size)) for size in (n, m, k)]
     ldb, lda, ldc = (ctypes.byref(ctypes.c_int(_leading(x))) for x in (b, a, c))
-    _routine(_ROUTINES[c.dtype.char])(
+    routine(_ROUTINES[c.dtype.char])(
         b"N", b"N", *sizes, one.ctypes.data, b.ctypes.data, ldb, a.ctypes.data, lda,
         one.ctypes.data, c.ctypes.data, ldc,
     )  # fmt: skip

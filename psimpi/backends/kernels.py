@@ -21,9 +21,14 @@ def _loaded(name: str) -> ctypes.CDLL | None:
     return ctypes.CDLL(spec.origin) if spec and spec.origin else None
 
 
+def function(name: str) -> Any:
+    """Return the kernel psimpi_`name`."""
+    return getattr(library(), f"psimpi_{name}")
+
+
 def call(name: str, *arguments: Any) -> Any:
     """Call the kernel psimpi_`name`. Contiguous arrays go as pointers, integers as int32."""
-    return getattr(library(), f"psimpi_{name}")(*pointers(arguments))
+    return function(name)(*pointers(arguments))
 
 
 def pointers(arguments: Iterable[Any]) -> list[Any]:

@@ -1,43 +1,59 @@
-"""The C kernel that runs the whole chain of a small array in double-double arithmetic."""
+"""The C kernels for arrays that one process holds: the squaring chain, and f from eigenvectors."""
 
+import ctypes
+import math
 from collections.abc import Sequence
-from ctypes import c_double
-from enum import IntEnum
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from psimpi.array_types import Array
 from psimpi.backends import blas, kernels
 
-REACH = 2.0  # the norm up to which the kernel's series is long enough
-_ROWS_A_THREAD = 64  # a product with fewer is done before a thread has started
+LARGEST_NORM = 2.0**36  # as in _small.c, like the next four
+LAST_RESORT = 1e-15  # an estimate that stands, whatever was wanted
+BLAS_FROM = 64  # the order from which products run on BLAS, and on its threads
+_PRECISIONS = ("auto", "double", "extended")
+_NOTES = 45
+_Found = ctypes.c_double * (1 + _NOTES)
 
 
-class Kind(IntEnum):
-    """What the kernel delivers, numbered as in _small.c."""
+class _Fields(ctypes.Structure):
+    _fields_ = (
+        ("blas", ctypes.c_void_p),
+        ("numbers", ctypes.c_double * 5),
+        ("counts", ctypes.c_int32 * 5),
+        ("orders", ctypes.c_int32 * 33),
+    )
 
-    PHI = 0
-    PSI = 1
-    PHI_BY_DIVISION = 2  # from a chain of exp alone, by φ_{j+1} = A⁻¹·(φ_j − I/j!)
+
+class HermitianForm(NamedTuple):
+    """t·a is t·turn·(H + i·offset·I) and a `rest` of this norm. H is Hermitian, and |turn| = 1."""
+
+    turn: complex
+    offset: float
+    rest: float
+    is_real: bool
 
 
-class Member(NamedTuple):
-    """One function, its norm, its distance from the result in double, and the norm of its φ."""
+class Survey(NamedTuple):
+    """The norm of t·a, the forecast of its squaring chain in products, and any Hermitian form."""
 
-    value: Array
     norm: float
-    gap: float
-    phi_norm: float
+    products: float
+    form: HermitianForm | None
 
 
-class Chain(NamedTuple):
-    """A run of the kernel. `exp_norms` has ‖φ_0‖ at each level that was doubled."""
+class Notes(NamedTuple):
+    """How the squaring chain went. `exp_norms` has ‖φ_0‖ at each level that was doubled."""
 
-    members: list[Member]
+    error: float
+    products: float
+    is_extended: bool
+    divides: bool
+    norm: float
     exp_norms: list[float]
-    products: int
 
 
 def is_compiled() -> bool:
@@ -50,48 +66,78 @@ def _has_fma() -> bool:
     return bool(kernels.call("has_fma"))
 
 
-def real_order(n: int, dtype: np.dtype[np.generic]) -> int:
-    """Return the order of the real matrix that the kernel works on."""
-    return 2 * n if dtype.kind == "c" else n
+def _address(array: Array) -> Any:
+    """The quickest way to a contiguous array's pointer, which needs leave to write."""
+    try:
+        return ctypes.byref(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    except TypeError:
+        return ctypes.c_void_p(array.ctypes.data)
 
 
-def real_form(a: Array) -> Array:
-    """Return a real matrix as it is, and X + iY as [[X, −Y], [Y, X]]."""
-    if a.dtype.kind != "c":
-        return np.ascontiguousarray(a)
-    n = len(a)
-    form = np.empty((2 * n, 2 * n))
-    form[:n, :n] = form[n:, n:] = a.real
-    form[n:, :n], form[:n, n:] = a.imag, -a.imag
-    return form
+class Job(NamedTuple):
+    """The ascending `orders` of φ, or of its inverse, at t times contiguous arrays of one kind.
 
-
-def inverse_norm(a: Array) -> float:
-    """Return ‖a⁻¹‖∞ of the real form, or NaN. LAPACK's threads would slow the kernel's."""
-    form, norm = real_form(a), np.full(1, np.nan)
-    kernels.call("small_inverse_norm", len(form), form, norm)
-    return float(norm[0])
-
-
-def chain(a: Array, t: float, scaling: int, orders: Sequence[int], kind: Kind) -> Chain | None:
-    """Return φ_j(t·a) or its inverse for the ascending `orders`, or None if memory is short.
-
-    The norm of t·a/2^scaling must be within REACH, and the kernel may take fewer doublings.
+    `tol` is an error that the chain may spend, and `wanted` the estimate that it must reach. It
+    leaves a matrix alone whose forecast is above `most_products`, or above `most_if_hermitian`.
     """
-    form, n, count = real_form(a), len(a), len(orders)
-    values = np.zeros((count, *form.shape))
-    norms, wanted = np.empty(3 * count + 1 + scaling), np.array(orders, np.int32)
-    threads = len(form) // _ROWS_A_THREAD
-    threads = min(threads, blas.thread_count()) if threads > 1 else 1
-    options = count, wanted, int(kind), threads
-    products = kernels.call(
-        "small_chain", len(form), form, c_double(t), scaling, *options, values, norms
-    )
-    if products < 0:
-        return None
-    if len(form) > n:
-        halves, values = values, np.empty((count, n, n), complex)
-        values.real, values.imag = halves[:, :n, :n], halves[:, n:, :n]
-    sizes = norms.tolist()
-    members = [Member(values[k].copy(), *sizes[3 * k : 3 * k + 3]) for k in range(count)]
-    return Chain(members, sizes[3 * count + 1 :][: int(sizes[3 * count])], products)
+
+    n: int
+    dtype: np.dtype[Any]
+    orders: Sequence[int]
+    inverts: bool
+    t: float
+    precision: str
+    tol: float
+    wanted: float
+    most_products: float = math.inf
+    most_if_hermitian: float = math.inf
+
+
+class Kernel:
+    """Runs a job. Each estimate is infinite if its matrix needs another route."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self._chain = job, kernels.function("small")
+        dgemm = ctypes.cast(blas.routine("dgemm"), ctypes.c_void_p)  # type: ignore[arg-type]
+        numbers = job.t, job.tol, job.wanted, job.most_products, job.most_if_hermitian
+        parts, precision = job.dtype.itemsize // 8, _PRECISIONS.index(job.precision)
+        counts = job.n, parts, job.inverts, precision, len(job.orders)
+        self._fields = bytes(_Fields(dgemm, numbers, counts, tuple(job.orders)))
+
+    def chain(self, a: Array, values: Array) -> Any:
+        """Fill `values` for one matrix. Return its estimate and the other `notes`, in an array."""
+        found = _Found()
+        self._chain(self._fields, _address(a), _address(values), found, 1, None)
+        return found
+
+    def chains(self, members: Array, values: Array) -> Array:
+        """Fill values[:, k] for member k, and return the estimates."""
+        found, stride = np.empty(len(members) + _NOTES), ctypes.c_int64(values.strides[0] // 8)
+        arrays = kernels.pointers([members, values, found])
+        self._chain(self._fields, *arrays, len(members), ctypes.byref(stride))
+        return found[: len(members)]
+
+    @staticmethod
+    def notes(found: Any) -> Notes:
+        """Read what `chain` returned."""
+        error, products, scaling, is_extended, divides, norm, *norms = found
+        return Notes(error, products, bool(is_extended), bool(divides), norm, norms[: int(scaling)])
+
+    def survey(self, a: Array) -> Survey:
+        """Measure t·a."""
+        found = _Found()
+        kernels.function("small_survey")(self._fields, _address(a), found)
+        norm, products, real, imaginary, offset, rest, is_real = found[:7]
+        form = HermitianForm(complex(real, imaginary), offset, rest, bool(is_real))
+        return Survey(norm, products, form if rest < math.inf else None)
+
+    def from_eigenvectors(
+        self, a: Array, parts: tuple[Array, Array, Array], values: Array, *, corrects: bool
+    ) -> Array | None:
+        """Fill `values` from Vᴴ, the scalars and the lines; see _small.c.
+
+        Return their norms, G's norm and the number of products, or None if memory is short.
+        """
+        norms = np.zeros(len(self.job.orders) + 2)
+        arguments = self._fields, a, *parts, corrects, values, norms
+        return norms if kernels.call("small_eigenvectors", *arguments) else None

@@ -90,7 +90,8 @@ class MatrixGoal(Goal):
         self.operator.dense()
 
     def compute(self, watch: Watcher, resume: Snapshot | None) -> Answer[DistMatrix]:
-        return matrices.compute(self.operator, self.task, watch, resume)
+        answer = matrices.compute(self.operator, self.task, watch, resume)
+        return matrices.held_to_tol(self.task, answer)
 
     def stage(self, output: Output, value: DistMatrix) -> None:
         output.stage(value)
@@ -167,6 +168,7 @@ def task_of(config: Config) -> Task:
         theta=config.pade.theta,
         shortcuts=config.shortcuts,
         precision=config.precision,
+        tol=config.tol if "tol" in config.model_fields_set else 0.0,
     )
 
 

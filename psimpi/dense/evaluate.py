@@ -103,7 +103,7 @@ def _name(task: Task) -> str:
 
 def _warnings_for(task: Task, error: float, *, extended: bool) -> tuple[str, ...]:
     """Return the warning that an estimated relative error calls for, if any."""
-    if not error > WARN_ABOVE:
+    if not error > max(task.tol, WARN_ABOVE):
         return ()
     if task.method == "paper":
         advice = "method auto, or a higher pade.degree, may do better"

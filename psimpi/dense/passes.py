@@ -20,9 +20,9 @@ from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.multiprecision import MultiPrecision, digit_count
 from psimpi.distributed.precise import Precise
 from psimpi.distributed.probes import log_spectral_radius
-from psimpi.errors import InputError, NumericalError, PoleError
+from psimpi.errors import NumericalError, PoleError
 from psimpi.operators.operator import Operator
-from psimpi.system.memory import require_room
+from psimpi.system.memory import has_room
 from psimpi.tasks import Task
 
 Pass = Callable[[PreparedMatrix, Task, Journal], Approximation]
@@ -93,11 +93,7 @@ def in_passes(
 def _has_room(A: DistMatrix, matrices: float) -> bool:
     """Say whether there is memory for a later pass that holds so many matrices. Collective."""
     held = 2  # A and the result in double precision
-    try:
-        require_room(A.grid.comm, A.shape[0], A.dtype.itemsize, matrices - held)
-    except InputError:
-        return False
-    return True
+    return has_room(A.grid.comm, A.shape[0], A.dtype.itemsize, matrices - held)
 
 
 class _Passes:

@@ -15,6 +15,7 @@ from psimpi.tasks import Task
 EXTENDED_UNIT = 2.0**-90  # double-double products carry about 95 bits
 _LONG_BITS = (160, 320, 640)  # of the passes after it
 _MOST_BITS = 1060  # a unit roundoff must itself be a double
+LAST_DIGIT = 2 * UNIT_ROUNDOFF  # the estimate of a result whose only real error is its rounding
 NO_DIGIT = 0.1  # a relative error that leaves no digit certain
 FIRST_DIGITS = 1e-3
 _ROUNDINGS = 3.0
@@ -23,7 +24,7 @@ CHAIN_DOES_BETTER = 2e-14
 WARN_ABOVE = 1e-8  # a relative error that takes half of a double's digits
 
 # Speed. Work is in flops on all ranks together, so that the result does not depend on the ranks.
-_LAST_DIGITS = 5e-15  # a larger error is removed where that takes only a moment,
+FEW_ROUNDINGS = 5e-15  # a larger error is removed where that takes only a moment,
 _CHEAP_ORDER = 128  # which double-double does up to this order,
 _MOMENT = 2e8  # and a later pass up to this work, since the estimates before it are cautious
 _MOST_WORK = 1e13  # of a pass beyond double-double: some minutes of a core
@@ -95,7 +96,7 @@ def repeats(n: int, task: Task, error: float) -> bool:
 def worth_extending(n: int, task: Task, state: State | None = None) -> float:
     """Return the estimate above which a run is repeated in double-double arithmetic."""
     least = _ENOUGH_FOR_RATIOS if state and state.stage == "ratios" else 0
-    return max(_worth((n / _CHEAP_ORDER) ** 3), least, task.tol)
+    return max(task.tol, LAST_DIGIT) if task.tol else max(_worth((n / _CHEAP_ORDER) ** 3), least)
 
 
 def worth_long_pass(A: DistMatrix, task: Task, state: State, digits: int) -> float:
@@ -104,9 +105,11 @@ def worth_long_pass(A: DistMatrix, task: Task, state: State, digits: int) -> flo
     products = (task.ell + 1) * state.scaling * (1 + 4 * has_ratios) + _SERIES_PRODUCTS
     flops = digits**2 * n**3 * (A.dtype.itemsize / 8) ** 2
     work = products * (flops + _WORK_AN_ENTRY * digits * n * n + _WORK_A_CALL)
-    return max(_worth(work / _MOMENT), task.tol) if work <= _MOST_WORK else math.inf
+    return (
+        max(task.tol or _worth(work / _MOMENT), FEW_ROUNDINGS) if work <= _MOST_WORK else math.inf
+    )
 
 
 def _worth(moments: float) -> float:
     """The threshold rises with the square of the cost, but the first digits are worth any."""
-    return min(_LAST_DIGITS * max(moments, 1) ** 2, FIRST_DIGITS)
+    return min(FEW_ROUNDINGS * max(moments, 1) ** 2, FIRST_DIGITS)

@@ -1,12 +1,13 @@
 """The routes for a whole function f(A), and the way in for one order or a list of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
-from psimpi.array_types import UNIT_ROUNDOFF
+from psimpi.array_types import UNIT_ROUNDOFF, Array
 from psimpi.dense import (
     chain_route,
     expansion,
@@ -27,6 +28,8 @@ from psimpi.operators.operator import Operator
 from psimpi.planning.planner import Offers, Plan, Plans
 from psimpi.system.memory import require_room
 from psimpi.tasks import Answer, Outcome, Snapshot, Task, Watcher
+
+T = TypeVar("T", Array, DistMatrix)
 
 ROUTES: tuple[Callable[[Operator, Task], Offers[Run]], ...] = (
     paper_route.plans,
@@ -60,11 +63,10 @@ def rough_seconds(operator: Operator, task: Task, norm: float) -> float:
     return min(by_chain, small.seconds_for(operator, task, norm))
 
 
-def require_memory(operator: Operator, task: Task, others: int = 0) -> None:
-    """Raise InputError unless any route has room, before the dense matrix is made. Collective.
-
-    `others` is the number of matrices that the call holds besides the task's own.
-    """
+def require_memory(operator: Operator, task: Task, orders: int = 1) -> None:
+    """Raise InputError unless any route has room, before the dense matrix is made. Collective."""
+    # A shared squaring chain lives on while its orders are inverted one by one.
+    others = orders - 1 + task.inverts * (task.ell + 1) if orders > 1 else 0
     more = matrices_held(task) + others - operator.holds_dense
     require_room(operator.grid.comm, operator.n, operator.dtype.itemsize, more)
 
@@ -84,18 +86,12 @@ def compute_list(
     operator: Operator, task: Task, orders: Sequence[int], watch: Watcher | None
 ) -> Answer[list[DistMatrix]]:
     """Return the function for each of `orders`, with the outcome of the least sure. Collective."""
-    wanted, answers = sorted(set(orders)), {}
-    if wanted[:1] == [0] and task.function == "psi":  # ψ_0 is exp(−A), and shares nothing
-        answers[wanted.pop(0)] = compute(operator, task.of_order(0), watch)
-    if wanted:
-        together = replace(task, lower=tuple(wanted[:-1])) if wanted[:-1] else task
-        answers |= _answers(operator, together, watch)
+    answers: dict[int, Answer[DistMatrix]] = {}
+    for group in groups(task, orders):
+        answers |= _answers(operator, group, watch)
     if not answers:
         return Answer([], Outcome(), "chain", operator.grid.shape, operator.dense().block)
-    values = [
-        1 * answers[ell].value if ell in orders[:k] else answers[ell].value
-        for k, ell in enumerate(orders)
-    ]
+    values = in_order({ell: answer.value for ell, answer in answers.items()}, orders)
     worst = max(answers.values(), key=lambda answer: answer.outcome.error_estimate)
     outcome, all_outcomes = worst.outcome, [answers[ell].outcome for ell in sorted(answers)]
     if len(answers) > 1:
@@ -110,8 +106,35 @@ def compute_list(
             f"operator's own products are right only to {operator.unit:.0e}; compute them in "
             "double precision."
         )
-        answer = answer.warning(sentence) if more > WARN_ABOVE else answer
-    return answer
+        if more > (task.tol or WARN_ABOVE):
+            return answer.warning(sentence)
+    return held_to_tol(task, answer)
+
+
+def groups(task: Task, orders: Sequence[int]) -> list[Task]:
+    """Return a task for each set of orders that can share a chain. ψ_0 is exp(−A), and cannot."""
+    wanted = sorted(set(orders))
+    apart = [task.of_order(wanted.pop(0))] if wanted[:1] == [0] and task.function == "psi" else []
+    return apart + [replace(task, ell=ell, lower=tuple(wanted[:-1])) for ell in wanted[-1:]]
+
+
+def in_order(values: Mapping[int, T], orders: Sequence[int]) -> list[T]:
+    """Return the value for each of the orders. One that is repeated gets a copy."""
+    return [1 * values[ell] if ell in orders[:k] else values[ell] for k, ell in enumerate(orders)]
+
+
+def held_to_tol(task: Task, answer: Answer[Any]) -> Answer[Any]:
+    """Warn of an estimate above the caller's `tol`, unless its route has warned of it."""
+    error = answer.outcome.error_estimate
+    if not 0 < task.tol < error <= WARN_ABOVE:
+        return answer
+    if task.precision == "double":
+        advice = "precision auto would remove most of it"
+    else:
+        advice = "no more digits are to be had within double precision, time and memory"
+    return answer.warning(
+        f"The relative error may be as large as {error:.1e}, above tol = {task.tol:g}; {advice}."
+    )
 
 
 def error_from_entries(operator: Operator, t: float = 1.0) -> float:

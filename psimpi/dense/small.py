@@ -1,99 +1,188 @@
-"""The route for a small array: the whole squaring chain in C, in double and in double-double."""
+"""The route for an array that one process holds, in C: the squaring chain, or eigenvectors."""
 
 import math
-from functools import partial
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache, partial
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from psimpi.array_types import TINY, UNIT_ROUNDOFF, Array
+from psimpi.array_types import UNIT_ROUNDOFF, Array
 from psimpi.backends import small
 from psimpi.costs import RATES
+from psimpi.dense import chain_route, eigenvectors
 from psimpi.dense.evaluate import Run
+from psimpi.dense.footprint import matrices_held
+from psimpi.dense.precision import (
+    FEW_ROUNDINGS,
+    LAST_DIGIT,
+    WARN_ABOVE,
+    likely_error,
+    worth_extending,
+)
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import StalledError
 from psimpi.operators.operator import Operator
+from psimpi.planning.forecasts import array_product_seconds
 from psimpi.planning.planner import Offers, Plan
+from psimpi.system.memory import has_room, is_negligible
 from psimpi.tasks import Answer, Level, Outcome, Progress, Task, Watcher
 
-# Accuracy.
-_LARGEST_NORM = 2.0**36  # each doubling costs a bit, and the products have 47 to spare
-_WORST_CONDITION = 2.0**40  # of φ, which costs its inverse as many of those bits
-_CERTAIN_GAIN = 2.0**-30  # of double-double over double: those bits, less a wide margin for luck
-# If double precision got six digits, the repeat has all sixteen, and no pole is near.
-_MOST_GAP = 1e-6
-# Speed.
-_SEED_PRODUCTS = 10
-_INVERSE_PRODUCTS = 2  # the time of one inverse
+_LAST_DIGIT_TO = 96  # the order, doubled if complex, up to which the last digit takes a moment
+_MOST_SECONDS = 4.0  # for one call of C, which shows no progress and cannot be interrupted
+_EXTENDED_PRODUCT = 3  # as SLICED_COST in _small.c
+
+
+class _Result(NamedTuple):
+    """The values of all orders, how each was reached, and the report's word for that."""
+
+    values: Array
+    outcomes: list[Outcome]
+    route: str
+
+
+def _applies(task: Task) -> bool:
+    """Say whether the task leaves the way open."""
+    return task.method == "auto" and task.shortcuts and task.may_gather
+
+
+def has_last_digit(n: int, dtype: np.dtype[Any]) -> bool:
+    """Say whether an array is so small that it gets the last digit unasked."""
+    return n * dtype.itemsize <= 8 * _LAST_DIGIT_TO
 
 
 def plans(operator: Operator, task: Task) -> Offers[Run]:
     """It serves an array in a library call, and the small matrices of an action."""
-    if (seconds := seconds_for(operator, task, operator.norm() or 0.0)) < math.inf:
-        yield Plan("small", seconds, 0, "", partial(_run, operator, task), is_dense=True)
+    n, dtype, grid = operator.n, operator.dtype, operator.grid
+    product = array_product_seconds(n, dtype.itemsize)
+    if not (n and _applies(task) and small.is_compiled() and 4 * product < _MOST_SECONDS):
+        return
+    t, A = operator.unrounded or (1.0, operator.dense())
+    job = _job(n, dtype, task, t)
+    if not has_room(grid.comm, n, dtype.itemsize, grid.size * _most_matrices(task)):
+        if task.precision == "extended" or grid.size > 1:
+            return
+        job = job._replace(precision="double")
+    a = np.ascontiguousarray(A.local if grid.size == 1 else A.to_numpy(None))
+    kernel = small.Kernel(job)
+    survey = kernel.survey(a)
+    ways = [(survey.products * product, "small", partial(_by_chain, kernel, a))]
+    if survey.form is not None:
+        way = partial(_by_eigenvectors, kernel, a, survey.form)
+        ways.append((_eigenvector_seconds(job), "eigenvectors", way))
+    for seconds, name, way in sorted(ways, key=itemgetter(0)):
+        if seconds <= _MOST_SECONDS:
+            # A plan that ends before another could be found is tried first, as in `at_once`.
+            forecast = seconds if seconds > RATES.search_call else 0.0
+            yield Plan(name, forecast, 0, "", partial(_run, A, task, way), is_dense=True)
 
 
 def seconds_for(operator: Operator, task: Task, norm: float) -> float:
-    """Forecast the route for a matrix of this norm, or return infinity if it does not apply."""
-    is_free = task.method == "auto" and task.shortcuts and task.precision != "double"
-    if not (is_free and task.may_gather and norm <= _LARGEST_NORM and small.is_compiled()):
+    """Forecast the chain from a norm alone, or return infinity if it does not apply."""
+    if not (_applies(task) and small.is_compiled() and norm <= small.LARGEST_NORM):
         return math.inf
-    products = _SEED_PRODUCTS + task.ell + (task.ell + 1) * _scaling_for(norm)
-    products += _INVERSE_PRODUCTS * task.inverts * len(task.orders)
-    order = small.real_order(operator.n, operator.dtype)
-    return products * order**3 * RATES.small_cube + RATES.dense_call if order else math.inf
+    n, products = operator.n, chain_route.products_for(task, norm)
+    if likely_error(task, norm) > _job(n, operator.dtype, task, 1.0).wanted:
+        products *= _EXTENDED_PRODUCT
+    seconds = products * array_product_seconds(n, operator.dtype.itemsize) + RATES.dense_call
+    return seconds if seconds <= _MOST_SECONDS else math.inf
 
 
-def _scaling_for(norm: float) -> int:
-    return max(math.frexp(norm / small.REACH)[1], 0)
+@lru_cache(maxsize=256)
+def kernel_for(n: int, dtype: np.dtype[Any], task: Task) -> small.Kernel | None:
+    """Return the kernel for `at_once`, unless such a call needs a look at the memory or a warning.
+
+    Its chain leaves a matrix alone if the eigenvectors are quicker, or if planning may pay.
+    """
+    job = _job(n, dtype, task, 1.0)
+    has_memory = is_negligible(n, dtype.itemsize, _most_matrices(task))
+    may_miss_tol = 0 < task.tol < max(job.wanted, small.LAST_RESORT)
+    if not (_applies(task) and n and has_memory) or may_miss_tol:
+        return None
+    product = array_product_seconds(n, dtype.itemsize)
+    most, if_hermitian = RATES.search_call / product, _eigenvector_seconds(job) / product
+    return small.Kernel(job._replace(most_products=most, most_if_hermitian=if_hermitian))
 
 
-def _run(operator: Operator, task: Task, watch: Watcher | None) -> dict[int, Answer[DistMatrix]]:
-    """Return the answers, or raise StalledError unless all agree with the run in double."""
-    t, A = operator.unrounded or (1.0, operator.dense())
-    inverts, is_whole = task.inverts, A.grid.size == 1
-    a = A.local if is_whole else A.to_numpy(None)
-    t = -t if task.function == "psi" and not inverts else t
-    if (chain := A.grid.decide(lambda: _chain(a, t, task))) is None:
-        raise StalledError("memory is short")
-    scaling, exp_norms = len(chain.exp_norms), chain.exp_norms or (None,)
-    levels = tuple(Level(k, "doubling" if k else "seed", size) for k, size in enumerate(exp_norms))
+def at_once(kernel: small.Kernel, a: Array, values: Array) -> float:
+    """Fill `values` as the planner would, but without one. Return the estimate, or infinity."""
+    job, error = kernel.job, kernel.chain(a, values)[0]
+    if error < math.inf or job.most_if_hermitian > job.most_products:
+        return float(error)
+    _, products, form = kernel.survey(a)
+    if form is None or products <= job.most_if_hermitian:
+        return math.inf
+    found = eigenvectors.fill(kernel, a, form, values)
+    return max(found.errors) if found else math.inf
+
+
+def _job(n: int, dtype: np.dtype[Any], task: Task, t: float) -> small.Job:
+    """What the C code returns never needs the warning for a large error: it does better instead."""
+    if task.precision == "double":
+        wanted = max(task.tol, WARN_ABOVE)
+    elif task.tol or task.precision == "extended" or has_last_digit(n, dtype):
+        wanted = max(task.tol, LAST_DIGIT)
+    else:
+        wanted = min(worth_extending(n, task), WARN_ABOVE)
+    t = -t if task.function == "psi" and not task.inverts else t
+    return small.Job(n, dtype, task.orders, task.inverts, t, task.precision, task.tol, wanted)
+
+
+def _most_matrices(task: Task) -> float:
+    most = task if task.precision == "double" else replace(task, precision="extended")
+    return matrices_held(most)
+
+
+def _eigenvector_seconds(job: small.Job) -> float:
+    """They leave a few roundings, and their correction is in more than double precision."""
+    is_enough = job.precision == "auto" and job.wanted >= FEW_ROUNDINGS
+    return eigenvectors.seconds_for(job) if is_enough else math.inf
+
+
+def _run(
+    A: DistMatrix, task: Task, way: Callable[[], _Result | None], watch: Watcher | None
+) -> dict[int, Answer[DistMatrix]]:
+    if (found := A.grid.decide(way)) is None:
+        raise StalledError("the error is larger than is wanted")
     answers = {}
-    for ell, member in zip(task.orders, chain.members, strict=True):
-        gap = member.gap / max(member.norm, TINY)
-        if not gap <= _MOST_GAP or (inverts and member.norm * member.phi_norm > _WORST_CONDITION):
-            raise StalledError("the runs in the two precisions disagree")
-        inversion = (Level(scaling, "inverse", None, member.phi_norm, member.norm),) * inverts
-        outcome = Outcome(
-            scaling,
-            float(chain.products) * (ell == task.ell),
-            UNIT_ROUNDOFF + gap * _CERTAIN_GAIN,
-            "extended",
-            levels + inversion,
-            column_errors=np.full(len(a), member.gap * _CERTAIN_GAIN),
-        )
-        value = A.like(member.value if is_whole else member.value[A.rows][:, A.cols].copy())
-        answers[ell] = Answer(value, outcome, "small", A.grid.shape, A.block)
+    for ell, whole, outcome in zip(task.orders, found.values, found.outcomes, strict=True):
+        value = A.like(whole if A.grid.size == 1 else whole[A.rows][:, A.cols].copy())
+        own = outcome if ell == task.ell else replace(outcome, products=0.0)
+        answers[ell] = Answer(value, own, found.route, A.grid.shape, A.block)
     if watch is not None:
-        watch(Progress("small", 1, 1))
+        watch(Progress(found.route, 1, 1))
     return answers
 
 
-def _chain(a: Array, t: float, task: Task) -> small.Chain | None:
-    norm = abs(t) * float(np.abs(np.ascontiguousarray(a).view(float)).sum(axis=1).max())
-    most, kind = _scaling_for(norm), small.Kind.PSI if task.inverts else small.Kind.PHI
-    if not task.inverts and _division_pays(a, t, norm, most, task.ell):
-        kind = small.Kind.PHI_BY_DIVISION
-    return small.chain(a, t, most, task.orders, kind)
+def _by_chain(kernel: small.Kernel, a: Array) -> _Result | None:
+    job = kernel.job
+    values = np.empty((len(job.orders), *a.shape), a.dtype)
+    notes = kernel.notes(kernel.chain(a, values))
+    if not notes.error < math.inf:
+        return None
+    scaling, exp_norms = len(notes.exp_norms), notes.exp_norms or (None,)
+    levels = tuple(Level(k, "doubling" if k else "seed", size) for k, size in enumerate(exp_norms))
+    outcomes = []
+    for value in values:
+        norm = notes.norm if len(values) == 1 else float(np.abs(value).sum(axis=1).max())
+        inversion = (Level(scaling, "inverse", psi_norm=norm),) * job.inverts
+        outcome = Outcome(scaling, notes.products, notes.error, "double", levels + inversion)
+        if notes.is_extended:
+            unrounded = np.full(job.n, (notes.error - UNIT_ROUNDOFF) * norm)
+            outcome = replace(outcome, precision="extended", column_errors=unrounded)
+        outcomes.append(outcome)
+    if notes.is_extended and has_last_digit(job.n, a.dtype) and notes.error <= LAST_DIGIT:
+        return _Result(values, outcomes, "small")
+    inverse = "quotient" if notes.divides else "chain with LU"
+    return _Result(values, outcomes, inverse if job.inverts else "chain")
 
 
-def _division_pays(a: Array, t: float, norm: float, scaling: int, ell: int) -> bool:
-    """Say whether divisions by A are quicker than doublings of φ_1..φ_top, and safe.
-
-    Each one multiplies the error of exp by ‖A⁻¹‖, and the run in double must still pass.
-    """
-    saved = ell * (scaling - 1) - 2 * _INVERSE_PRODUCTS
-    if saved * len(a) ** 3 * RATES.small_cube < 10 * RATES.dense_call:
-        return False
-    inverse = small.inverse_norm(a) / abs(t)
-    allowed = _MOST_GAP / (UNIT_ROUNDOFF * norm * math.factorial(ell))
-    return bool(np.maximum(inverse, 1) <= allowed ** (1 / ell))
+def _by_eigenvectors(kernel: small.Kernel, a: Array, form: small.HermitianForm) -> _Result | None:
+    values = np.empty((len(kernel.job.orders), *a.shape), a.dtype)
+    if (found := eigenvectors.fill(kernel, a, form, values)) is None:
+        return None
+    outcome = Outcome(0, found.products, precision="extended" if found.is_corrected else "double")
+    outcomes = [replace(outcome, error_estimate=error) for error in found.errors]
+    return _Result(values, outcomes, "eigenvectors")

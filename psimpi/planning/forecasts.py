@@ -19,6 +19,12 @@ def product_seconds(n: int, itemsize: int, ranks: int) -> float:
     return work / ranks + RATES.dense_call
 
 
+def array_product_seconds(n: int, itemsize: int) -> float:
+    """The same in the C chain, where a complex product takes three real ones."""
+    width = itemsize / 8
+    return 2.0 * n**3 * (2 * width - 1) * RATES.array_flop + n * n * width * RATES.array_sums
+
+
 def dense_seconds(operator: Operator, products: float) -> float:
     """Forecast so many products of matrices like the operator's."""
     return products * product_seconds(operator.n, operator.dtype.itemsize, operator.ranks)

@@ -50,6 +50,11 @@ def steered(*, first: Collection[str] = (), never: Collection[str] = ()) -> Iter
         _handicaps.update(before)
 
 
+def is_steered() -> bool:
+    """Say whether any such block is open. No call may then pass the planner by."""
+    return bool(_handicaps)
+
+
 class Plans(Generic[Run]):
     """The plans of some routes in the order of trying, found only as far as needed. Collective."""
 
@@ -91,9 +96,9 @@ class Plans(Generic[Run]):
 
 def _cheapest_first(grid: Grid, routes: Iterable[Offers[Run]]) -> Iterator[Plan[Run]]:
     """Merge the routes' offers. Of equal forecasts, the one that was offered first wins."""
-    turns, is_steered = count(), 0 in _handicaps.values()
+    turns, is_forced = count(), 0 in _handicaps.values()
     queue: list[tuple[float, int, Plan[Run] | Offers[Run]]]
-    queue = [(-1.0, next(turns), offers) for offers in routes]
+    queue = [(-math.inf, next(turns), offers) for offers in routes]
     while queue:
         item = heapq.heappop(queue)[2]
         if isinstance(item, Plan):
@@ -102,8 +107,8 @@ def _cheapest_first(grid: Grid, routes: Iterable[Offers[Run]]) -> Iterator[Plan[
         for offer in item:
             if isinstance(offer, Plan):
                 if (handicap := _handicaps.get(offer.name, 1.0)) < math.inf:
-                    seconds = grid.max(offer.seconds) if handicap else 0.0
+                    seconds = grid.max(offer.seconds) if handicap else -1.0
                     heapq.heappush(queue, (seconds, next(turns), offer))
-            elif not is_steered:
+            elif not is_forced:
                 heapq.heappush(queue, (grid.max(offer), next(turns), item))
                 break

@@ -38,10 +38,24 @@ def require_room(comm: Comm, n: int, itemsize: int, matrices: float) -> None:
 
     What the ranks hold already is not free, so leave it out of `matrices`.
     """
-    total = math.ceil(matrices * n * n * itemsize)
-    if total > _NEGLIGIBLE_BYTES:
+    if not is_negligible(n, itemsize, matrices):
+        total = math.ceil(matrices * n * n * itemsize)
         pools = comm.gather(own_pools(), root=0)
         on_root(comm, lambda: check_pools(n, total, pools or []))
+
+
+def is_negligible(n: int, itemsize: int, matrices: float) -> bool:
+    """Say whether so many n×n matrices need no check."""
+    return matrices * n * n * itemsize <= _NEGLIGIBLE_BYTES
+
+
+def has_room(comm: Comm, n: int, itemsize: int, matrices: float) -> bool:
+    """Say whether `require_room` would pass. Collective."""
+    try:
+        require_room(comm, n, itemsize, matrices)
+    except InputError:
+        return False
+    return True
 
 
 def own_pools() -> list[Pool]:

@@ -79,7 +79,7 @@ def test_a_bad_order_is_refused(ell):
         psimpi.phi(RANDOM, ell)
 
 
-def test_the_memory_check_counts_every_result(monkeypatch):
+def test_the_memory_check_counts_every_result(monkeypatch, without_small_route):
     counts = []
     monkeypatch.setattr(matrices, "require_room", lambda *arguments: counts.append(arguments[-1]))
     psimpi.phi(RANDOM, 3)

@@ -121,7 +121,7 @@ NAMES = [*dict.fromkeys(case.split(",")[0] for case in CASES), "rational start",
 def test_no_route_is_fooled(name):
     exact = long_psi(DECOYS[name], 2)
     for route in NAMES:
-        with steered(first=[route], never=["small"]):
+        with steered(first=[route], never=["small", "eigenvectors"]):
             x, report = psimpi.psi(DECOYS[name], 2, report=True)
         assert relative_error(x, exact) < min(10 * report.error_estimate, 1e-11), route
 

@@ -75,7 +75,7 @@ def run(name, function, ell, shortcuts):
 
 @pytest.fixture(autouse=True)
 def _with_dense_products(steer):
-    steer(never=["partial fractions", "Chebyshev", "poles taken out"])
+    steer(never=["small", "eigenvectors", "partial fractions", "Chebyshev", "poles taken out"])
 
 
 @pytest.mark.slow_except("psi-2-stiff", "psi-2-a hidden growing mode")
