@@ -55,7 +55,7 @@ def matrix_call(A: Any, ell: Any, options: tuple[Any, ...], *, report: bool, pro
 def _task(ells: Sequence[int], options: tuple[Any, ...]) -> Task:
     task = checked_task(ell=max(ells, default=0), **dict(zip(_OPTIONS, options, strict=False)))
     tol = 0.0 if options[-1] is None else checked_tol(options[-1])
-    return replace(task, tol=tol, may_gather=True)
+    return replace(task, tol=tol, cuts_short=True, may_gather=True)
 
 
 def _at_once(A: Any, ells: list[int], options: tuple[Any, ...]) -> list[Array] | None:

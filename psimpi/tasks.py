@@ -16,7 +16,8 @@ Precision = Literal["auto", "double", "extended"]
 class Task:
     """The function wanted and the way to get it. Values are validated by the caller.
 
-    `lower` has any lower orders that are wanted too, ascending. `tol` is an error that is enough.
+    `lower` has any lower orders that are wanted too, ascending. `tol` is an error that is enough,
+    so it spares a repeat; with `cuts_short`, series and iterations also stop where it allows.
     With `may_gather`, one rank may compute a small matrix alone, and save no checkpoint.
     """
 
@@ -29,6 +30,7 @@ class Task:
     precision: Precision = "auto"
     lower: tuple[int, ...] = ()
     tol: float = 0.0
+    cuts_short: bool = False
     may_gather: bool = False
 
     @property
@@ -40,6 +42,11 @@ class Task:
     def inverts(self) -> bool:
         """Whether an inverse is needed. ψ_0(A) is exp(−A), and needs none."""
         return self.function == "psi" and self.ell > 0
+
+    @property
+    def spare(self) -> float:
+        """The relative error that may be made on purpose."""
+        return self.tol if self.cuts_short else 0.0
 
     def of_order(self, ell: int) -> "Task":
         """Return the task for one order alone."""

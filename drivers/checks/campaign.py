@@ -97,12 +97,11 @@ def summary(outcomes: Sequence[Outcome], verdicts: Sequence[str], score: str) ->
 
 def chosen_cases(
     argv: Sequence[str] | None,
-    about: str,
+    parser: argparse.ArgumentParser,
     families: Collection[str],
     family_of: Callable[[int], str],
-) -> tuple[list[int], bool]:
-    """Return the numbers that the command line selects, and whether to print each as it ends."""
-    parser = argparse.ArgumentParser(description=about)
+) -> tuple[list[int], argparse.Namespace]:
+    """Return the numbers that the command line selects, and all its options."""
     parser.add_argument("--first", type=int, default=0, help="the first case (default: 0)")
     parser.add_argument("--count", type=int, default=2000, help="how many cases (default: 2000)")
     parser.add_argument("--family", choices=list(families), help="skip the other families' cases")
@@ -112,4 +111,4 @@ def chosen_cases(
     chosen = [k for k in numbers if options.family in (None, family_of(k))]
     if options.first < 0 or not chosen:
         parser.error("these options select no case; the numbers start at 0")
-    return chosen, options.verbose
+    return chosen, options

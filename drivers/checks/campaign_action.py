@@ -4,6 +4,7 @@ The campaign passes if no answer is wrong in silence, no estimate is more than 1
 low, and no case is refused. `--first K --count 1` repeats case K.
 """
 
+import argparse
 import math
 import sys
 from collections.abc import Sequence
@@ -73,11 +74,13 @@ def passes(outcomes: Sequence[Outcome]) -> bool:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the campaign, and return the exit status."""
-    numbers, is_verbose = chosen_cases(argv, __doc__, FAMILIES, family_of)
+    numbers, options = chosen_cases(
+        argv, argparse.ArgumentParser(description=__doc__), FAMILIES, family_of
+    )
     outcomes = []
     for number in numbers:
         outcomes.append(judge(make_case(number)))
-        if is_verbose:
+        if options.verbose:
             print(outcomes[-1].line(), flush=True)
     print(summary(outcomes, VERDICTS, "error ÷ tol"))
     return 0 if passes(outcomes) else 1

@@ -2,9 +2,11 @@
 
 The campaign passes if no answer is wrong in silence, no estimate is more than 10 times too low,
 nine in ten are at most 1000 times too high, and every refusal is a true pole or overflow.
+With `--tol` each case draws a tolerance from 1e-12 to 1e-4, and any larger error is wrong.
 `--first K --count 1` repeats case K. Under mpiexec, all ranks share each large matrix.
 """
 
+import argparse
 import math
 import sys
 from collections.abc import Sequence
@@ -33,14 +35,14 @@ def error_of(value: Array, answer: Array) -> float:
     return math.inf if math.isnan(error) else max(error, ROUNDING)
 
 
-def judge(case: Case, grid: psimpi.Grid | None = None) -> Outcome:
+def judge(case: Case, grid: psimpi.Grid | None = None, tol: float | None = None) -> Outcome:
     """Run the library on one case: on this process, or collectively on `grid`."""
     a = case.matrix.astype(case.dtype or case.matrix.dtype)
-    case = replace(case, text=f"{case.text}, n = {len(a)}")
+    case = replace(case, text=f"{case.text}, n = {len(a)}" + f", tol = {tol or 0:.1e}" * bool(tol))
     is_sparse = case.large and np.count_nonzero(a) <= 4 * len(a)
     given = scipy.sparse.csr_array(a) if is_sparse else a.copy()
     A = given if grid is None else psimpi.DistMatrix.from_numpy(given, grid)
-    call = Call.of(lambda: getattr(psimpi, case.function)(A, case.ell, report=True))
+    call = Call.of(lambda: getattr(psimpi, case.function)(A, case.ell, tol=tol, report=True))
     if call.failure:
         is_true = isinstance(call.failure, psimpi.NumericalError) and case.may_be_refused
         return Outcome.of(
@@ -51,17 +53,20 @@ def judge(case: Case, grid: psimpi.Grid | None = None) -> Outcome:
     if (case.family, case.function) == ("huge rates", "psi"):  # each column is judged too
         sizes = np.maximum(abs(case.answer).max(axis=0), 1)
         slow_error = float((abs(value - case.answer) / sizes).max())
-    return Outcome.of(case, call, verdicts(call, error, slow_error), error)
+    return Outcome.of(case, call, verdicts(call, error, slow_error, tol), error, tol or 1.0)
 
 
-def verdicts(call: Call, error: float, slow_error: float = 0.0) -> dict[str, bool]:
+def verdicts(
+    call: Call, error: float, slow_error: float = 0.0, tol: float | None = None
+) -> dict[str, bool]:
     """A warned answer with no digit right is judged well by any estimate near 1."""
     estimate, judged = call.report.error_estimate, min(error, 1.0) if call.warned else error
+    is_wrong = error > (tol or 1e-7) or slow_error > max(tol or 0, 1e-7)
     return {
-        "wrong in silence": max(error, slow_error) > 1e-7 and not call.warned,
+        "wrong in silence": is_wrong and not call.warned,
         "estimate too low": not judged <= 10 * max(estimate, ROUNDING),
-        "estimate too high": estimate > 1000 * error,
-        "false alarm": call.warned and error < 1e-12,
+        "estimate too high": estimate > max(1000 * error, tol or 0),
+        "false alarm": call.warned and error < min(1e-12, (tol or 1) / 1000),
     }
 
 
@@ -71,25 +76,30 @@ def passes(outcomes: Sequence[Outcome]) -> bool:
     return not count(outcomes, *FATAL) and count(outcomes, "estimate too high") <= most
 
 
-def _outcome(number: int, grid: psimpi.Grid) -> Outcome:
+def _outcome(number: int, grid: psimpi.Grid, options: argparse.Namespace) -> Outcome:
     """Rank 0 builds the case, and runs it alone unless it is large. Collective."""
+    tol = 10 ** np.random.default_rng([number, 1]).uniform(-12, -4) if options.tol else None
     if grid.size == 1:
-        return judge(make_case(number))
+        return judge(make_case(number), grid if options.distributed else None, tol)
     case = grid.decide(partial(make_case, number))
-    return judge(case, grid) if case.large else grid.decide(partial(judge, case))
+    is_shared = case.large or options.distributed
+    return judge(case, grid, tol) if is_shared else grid.decide(partial(judge, case, tol=tol))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the campaign, and return the exit status."""
-    numbers, is_verbose = chosen_cases(argv, __doc__, FAMILIES, family_of)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tol", action="store_true", help="draw a tolerance for each case")
+    parser.add_argument("--distributed", action="store_true", help="pass each case as a DistMatrix")
+    numbers, options = chosen_cases(argv, parser, FAMILIES, family_of)
     grid = psimpi.Grid()
     outcomes = []
     for number in numbers:
-        outcomes.append(_outcome(number, grid))
-        if is_verbose and grid.rank == 0:
+        outcomes.append(_outcome(number, grid, options))
+        if options.verbose and grid.rank == 0:
             print(outcomes[-1].line(), flush=True)
     if grid.rank == 0:
-        print(summary(outcomes, VERDICTS, "error"), flush=True)
+        print(summary(outcomes, VERDICTS, "error/tol" if options.tol else "error"), flush=True)
     return 0 if passes(outcomes) else 1
 
 

@@ -2,14 +2,18 @@
  *
  * This file chooses the passes. The rest is in small_arrays/, each part on top of the one before: pairs,
  * matrices, gemm, products, solve, estimate, seed, survey, pass, eigenvectors. */
+#include <float.h>
+
 #include "small_arrays/eigenvectors.h"
 
 #define LARGEST_NORM 0x1p36 /* each doubling costs a bit, and pairs have 47 to spare */
 #define SLICED_FROM 16      /* the order from which cutting slices costs less than it saves */
 #define SLICED_COST 3       /* of a pass, beside one in double */
+#define PAIRS_COST 9
 #define MOST_FOR_PAIRS 512  /* the order up to which they stay in the cache */
 #define HUMP_MARGIN 0x1p8   /* a guess of what the model will add to the doublings' loss */
 #define MOST_GAP 1e-6       /* if double precision got six digits, errors are proportional to the unit */
+#define FIRST_DIGITS 1e-3
 #define LAST_RESORT 1e-15   /* pairs stand with this estimate, whatever was wanted */
 
 enum { ANY_PRECISION, ONLY_DOUBLE, ONLY_EXTENDED };
@@ -55,12 +59,13 @@ INLINE int begin(space *s, memory *m, const job *j, int arithmetic)
 }
 
 /* Run a pass in double-double, and say whether its error is at most `enough`. Where the model cannot
- * show that, the gap to a pass in double may: two thirds of the added bits are counted then. */
+ * show that, the gap to a pass in double may: two thirds of the added bits are counted then. But
+ * the model must promise the first digits, or else both passes may have lost the same modes. */
 static int extended_pass(pass *p, memory *m, const job *j, int arithmetic, double enough)
 {
     if (!begin(p->s, m, j, arithmetic)) return 0;
     run_pass(p);
-    if (!(p->error <= enough) && isfinite(p->error) && begin(p->s, m, j, PLAIN)) {
+    if (p->error > enough && p->error <= FIRST_DIGITS && begin(p->s, m, j, PLAIN)) {
         pass plain = *p;
         plain.only_compares = 1, plain.allowed = UNIT_ROUNDOFF, plain.wanted = INFINITY;
         run_pass(&plain);
@@ -86,11 +91,11 @@ INLINE double forecast(const pass *p, const job *j)
     return likely_products(p) * (begins_in_double(p, j) ? 1 : SLICED_COST);
 }
 
-INLINE int is_affordable(const pass *p, const job *j)
+/* Say whether a pass of this cost, beside one in double, is quicker than eigenvectors would be. */
+INLINE int beats_eigenvectors(const pass *p, const job *j, double cost)
 {
-    const double products = forecast(p, j);
-    return isfinite(products) && products <= j->most_products &&
-           (products <= j->most_if_hermitian || isinf(hermitian_form_of(p->s, p->A).rest));
+    return cost * likely_products(p) <= j->most_if_hermitian ||
+           isinf(hermitian_form_of(p->s, p->A).rest);
 }
 
 /* Compute one member. Return whether its estimate is as wanted. */
@@ -101,10 +106,15 @@ INLINE int compute(pass *p, memory *m, const job *j)
     const int has_huge_rates = A->rates > HUGE_RATES;
     p->wanted = j->wanted, p->margin = HUMP_MARGIN;
     if (begins_in_double(p, j)) {
+        if (!beats_eigenvectors(p, j, 1)) return 0;
         p->allowed = larger(j->tol / 2, UNIT_ROUNDOFF);
-        if (!has_huge_rates && begin(s, m, j, PLAIN) && (run_pass(p), p->error <= j->wanted)) return 1;
+        if (!has_huge_rates && begin(s, m, j, PLAIN)) {
+            run_pass(p);
+            if (p->error <= j->wanted) return 1;
+        }
         if (j->precision == ONLY_DOUBLE) return 0;
     }
+    if (!beats_eigenvectors(p, j, SLICED_COST)) return 0;
     /* The last digit of the norm is enough, unless small entries may matter by themselves. */
     const int is_uneven = A->scales || A->rates > UNEVEN || is_triangular(A);
     const int has_pairs = s->n <= MOST_FOR_PAIRS;
@@ -116,7 +126,7 @@ INLINE int compute(pass *p, memory *m, const job *j)
     }
     p->margin = INFINITY;
     const double last = has_huge_rates ? LAST_RESORT : larger(enough, LAST_RESORT);
-    return has_pairs && extended_pass(p, m, j, PAIRS, last);
+    return has_pairs && beats_eigenvectors(p, j, PAIRS_COST) && extended_pass(p, m, j, PAIRS, last);
 }
 
 /* Write the functions of t times each of the `members` of a to `values`, order by order at the
@@ -138,7 +148,8 @@ void psimpi_small(const job *j, const double *a, double *values, double *errors,
         errors[k] = INFINITY, s.products = 0, p.values = values + k * entries;
         if (!begin(&s, &m, j, PLAIN)) continue;
         A = survey_of(&s, a + k * entries, j->t, scales);
-        if (is_affordable(&p, j) && compute(&p, &m, j)) errors[k] = UNIT_ROUNDOFF + p.error;
+        if (forecast(&p, j) <= smaller(j->most_products, DBL_MAX) && compute(&p, &m, j))
+            errors[k] = UNIT_ROUNDOFF + p.error;
     }
     notes *last = (notes *)(errors + members);
     *last = (notes){s.products, p.h.scaling, p.is_extended, p.divides, p.size};

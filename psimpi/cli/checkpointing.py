@@ -95,5 +95,5 @@ def _settings(task: Task) -> dict[str, Any]:
     if task.method == "paper":
         own: dict[str, Any] = {"pade.degree": task.degree, "pade.theta": task.theta}
     else:
-        own = {"precision": task.precision}
+        own = {"precision": task.precision, "tol": task.tol or None}
     return {**shared, **own, "shortcuts": "true" if task.shortcuts else "false"}

@@ -169,6 +169,7 @@ def task_of(config: Config) -> Task:
         shortcuts=config.shortcuts,
         precision=config.precision,
         tol=config.tol if "tol" in config.model_fields_set else 0.0,
+        cuts_short=True,
     )
 
 

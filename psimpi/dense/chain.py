@@ -55,7 +55,7 @@ def squaring_chain(
         # φ_0 is not formed, so record the bound on ‖exp‖ under which the plan chose this series.
         growth = prepared.A.grid.max(disc_ends(prepared.A)[1].max())
         bound = math.exp(min(growth, MOST_CANCELLATION))
-        journal.levels[:] = [Level(0, kind, exp_norm=bound)]
+        journal.levels[:] = [Level(0, kind, exp_norm=bound, dropped=prepared.truncation)]
         return Phis(lambda weights: cast(M, sparse_seed(prepared, weights, plan)))
 
     # Multiple precision has digits enough for slow rates, and a shift has rounded them away.
@@ -77,7 +77,8 @@ def squaring_chain(
     while (remaining := plan.scaling + 1 - len(journal.levels)) > 0:
         if to_invert and _has_growing_modes(phis[0].dense(), journal.levels[-1], prepared):
             raise GrowingModesError(phis)
-        require_little_growth(journal.levels[-1])
+        if prepared.shortcuts:
+            require_little_growth(journal.levels[-1])
         if low_rank := low_rank_chain(phis, remaining, prepared, journal.state):
             journal.levels.extend(low_rank.levels)
             return cast("Phis[M]", Phis(low_rank.mix, low_rank))
@@ -124,6 +125,7 @@ def _finish_level(
         )
     else:
         norm, dropped = finite_norm(phis[0]), 0.0
+    dropped += 0.0 if level else prepared.truncation
     journal.levels.append(Level(level, kind, exp_norm=norm, dropped=dropped))
     matrices = named_phis(phis)
     if split is not None:

@@ -11,7 +11,13 @@ from psimpi.dense.estimate import Approximation, backward_error, phi_error
 from psimpi.dense.failures import GrowingModesError, finite_norm
 from psimpi.dense.journal import Journal
 from psimpi.dense.linear import psi_from_linear_start
-from psimpi.dense.prepared import PreparedMatrix, structure_for, takes_shortcuts, tolerance_for
+from psimpi.dense.prepared import (
+    PreparedMatrix,
+    coarse_unit,
+    structure_for,
+    takes_shortcuts,
+    tolerance_for,
+)
 from psimpi.dense.ratios import psi_from_ratios
 from psimpi.dense.seed_plan import SeedPlan, make_plan
 from psimpi.distributed.entries import set_diagonal
@@ -54,8 +60,9 @@ def sparse_plan(operator: Operator, task: Task, ell: int) -> SeedPlan | None:
         return None
     if (structure := structure_for(operator, task)).sparse is None:
         return None
-    make = partial(make_plan, structure.sparse, operator.grid, ell, tolerance_for(structure))
-    return operator.remember(("seed plan", ell), make)
+    tolerance = tolerance_for(structure, coarse_unit(task, structure, operator.norm() or 0.0))
+    make = partial(make_plan, structure.sparse, operator.grid, ell, tolerance)
+    return operator.remember(("seed plan", ell, tolerance), make)
 
 
 def _nudged(A: DistMatrix) -> DistMatrix:
@@ -72,7 +79,7 @@ def _nudged(A: DistMatrix) -> DistMatrix:
 def _whole_chain(
     A: M, prepared: PreparedMatrix, task: Task, make: Callable[[], SeedPlan], journal: Journal
 ) -> Approximation:
-    key, chains = (prepared.unit, prepared.shortcuts), prepared.chains
+    key, chains = prepared.chain_key, prepared.chains
     shared: Phis[M] | None = None
     if chains and key in chains:
         shared, state = chains[key]

@@ -129,7 +129,7 @@ def _shared(
     )
     answers = {}
     for ell in reversed(task.orders):
-        if ell == 0 and (prepared.unit, prepared.shortcuts) not in (prepared.chains or ()):
+        if ell == 0 and prepared.chain_key not in (prepared.chains or ()):
             shared = partial(shared, prepared=replace(prepared, shortcuts=False))
         answers[ell] = evaluate(operator, task.of_order(ell), shared, Journal(name, watch))
     if 0 in answers and not _serves_exp(answers[0], spread_of(prepared.frame)):

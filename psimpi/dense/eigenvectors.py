@@ -20,9 +20,11 @@ from psimpi.scalar.phi import Phi, Psi
 
 # Accuracy.
 _STEP = 2.0**-14  # of the central differences; it is more than a unit of any eigenvalue here
+_RESOLVED = 1e-3  # a larger second difference, relative to f, shows a pole within 50 steps
 _VANISHED = 1e-280  # as in estimate.h
 # Speed.
 _BLOCK = 64  # columns of LAPACK's workspace, without which it applies its reflectors one by one
+_LAST_DIGIT_WORTH = 1.5  # a chain that rounds correctly may take so many times as long
 _PLAIN_PRODUCTS, _CORRECTED_PRODUCTS = 2.5, 8.0  # LAPACK's share included
 
 
@@ -50,11 +52,17 @@ class _Scalars(NamedTuple):
 
 
 def seconds_for(job: Job) -> float:
-    """Forecast the route. With a tolerance, the correction is seldom needed."""
+    """Forecast the route, or return infinity if the job asks for another precision.
+
+    The correction is seldom needed with a tolerance, or for ψ, whose asymptote is exact.
+    """
+    if job.precision != "auto" or 0 < job.tol < FEW_ROUNDINGS:
+        return math.inf
     n, itemsize = job.n, job.dtype.itemsize
-    products = _PLAIN_PRODUCTS if job.tol else _CORRECTED_PRODUCTS
+    products = _PLAIN_PRODUCTS if job.tol or job.inverts else _CORRECTED_PRODUCTS
     in_lapack = RATES.eigen_entry * n * n * itemsize / 8
-    return RATES.dense_call + in_lapack + products * array_product_seconds(n, itemsize)
+    seconds = RATES.dense_call + in_lapack + products * array_product_seconds(n, itemsize)
+    return seconds * (_LAST_DIGIT_WORTH if job.wanted < FEW_ROUNDINGS else 1)
 
 
 def fill(kernel: Kernel, a: Array, form: HermitianForm, values: Array) -> Found | None:
@@ -66,8 +74,10 @@ def fill(kernel: Kernel, a: Array, form: HermitianForm, values: Array) -> Found 
     radius = float(np.abs(z).max())
     with np.errstate(all="ignore"):
         tables = [_scalars(Psi(ell) if job.inverts else Phi(ell), z) for ell in job.orders]
+    if not all(f.bend * _STEP**2 <= _RESOLVED * f.least_norm < math.inf for f in tables):
+        return None
     plain = [_plain_error(f, radius, form.rest) for f in tables]
-    enough = min(max(job.tol, FEW_ROUNDINGS), job.wanted)
+    enough = max(job.tol, min(FEW_ROUNDINGS, job.wanted))
     corrects = any(error > enough * f.least_norm for error, f in zip(plain, tables, strict=True))
     scalars = np.array([z, *(row for f in tables for row in (f.values, f.slopes))])
     parts = pairs[1], scalars, np.array([f.line for f in tables])
@@ -82,7 +92,7 @@ def fill(kernel: Kernel, a: Array, form: HermitianForm, values: Array) -> Found 
         UNIT_ROUNDOFF * norm > WARN_ABOVE * math.factorial(ell - 1) * (ell + radius)
         for ell, norm in zip(job.orders, norms, strict=True)
     )
-    is_good = not is_near_pole and all(error <= job.wanted for error in errors)
+    is_good = not is_near_pole and max(errors) <= max(job.wanted, FEW_ROUNDINGS)
     return Found(errors, products, corrects) if is_good else None
 
 
@@ -124,7 +134,12 @@ def _plain_error(f: _Scalars, radius: float, rest: float) -> float:
 
 
 def _corrected_error(f: _Scalars, residual: float) -> float:
-    """Left are the rounding of the last product, that of the scalars, and the second order."""
+    """Left are the rounding of the last product and of the scalars, and two terms of second order.
+
+    Those are in the residual, and in the step by which the slopes were found.
+    """
     n, relative = len(f.values), np.abs(f.values) / max(f.size, _VANISHED)
     in_product = 0.4 * math.sqrt(n * float(relative @ relative)) * f.size
-    return UNIT_ROUNDOFF * (in_product + 4 * f.size + f.slope) + f.bend * residual**2
+    in_slopes = f.bend * _STEP**2 * (f.bend / max(f.slope, f.size, _VANISHED))
+    rounding = UNIT_ROUNDOFF * (in_product + 4 * f.size + f.slope)
+    return rounding + (f.bend * residual + in_slopes) * residual

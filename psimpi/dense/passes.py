@@ -112,8 +112,20 @@ class _Passes:
         self.best = _Result(journal.earlier, error, math.inf, unit, earlier)
 
     def in_double(self, first_pass: Pass) -> None:
-        """Run the first pass, and the chain without shortcuts if that pass asks for it."""
-        prepared, task, journal = self._prepared, self._task, self._journal
+        """Run the first pass, and the chain without shortcuts if that pass asks for it.
+
+        If what was left out for `tol` has cost too much, run the pass again with all terms.
+        """
+        prepared, journal = self._prepared, self._journal
+        self._in_double(first_pass, prepared)
+        excess = self.best.error / self._task.tol if prepared.truncation else 0.0
+        if 1 < excess < prepared.coarse / UNIT_ROUNDOFF:
+            self.best = replace(self.best, value=None)
+            journal.begin_pass(extended=0, shortcuts=False)
+            self._in_double(first_pass, replace(prepared, coarse=0.0))
+
+    def _in_double(self, first_pass: Pass, prepared: PreparedMatrix) -> None:
+        task, journal = self._task, self._journal
 
         def run() -> Approximation:
             if journal.state.shortcuts:
@@ -124,8 +136,12 @@ class _Passes:
             return chain_pass(replace(prepared, shortcuts=False), task, journal)
 
         if (found := self._attempt(run, UNIT_ROUNDOFF)) is not None:
+            error = found.error
+            if task.inverts and prepared.truncation:
+                # The last step's residual, and twice that for its product in single precision.
+                error += 3 * prepared.residual_tolerance * found.value.norm()
             value = prepared.undo(found.value)
-            error = model_error(found.error, value, prepared, journal.state)
+            error = model_error(error, value, prepared, journal.state)
             strict = worst_column(error * value.norm(), value) if self._is_by_columns else error
             self.best = _Result(value, error, strict, UNIT_ROUNDOFF, journal.state)
 
@@ -139,7 +155,7 @@ class _Passes:
     def refine(self, A: Precise, unit: float) -> None:
         """Run the chain on A, which is the prepared matrix in a higher precision."""
         task, journal, earlier = self._task, self._journal, self.best
-        prepared = replace(self._prepared, shortcuts=False, unit=unit)
+        prepared = replace(self._prepared, shortcuts=False, unit=unit, coarse=0.0)
         found = self._attempt(lambda: precise_pass(A, prepared, task, journal), unit)
         if found is None:
             return

@@ -28,7 +28,7 @@ FEW_ROUNDINGS = 5e-15  # a larger error is removed where that takes only a momen
 _CHEAP_ORDER = 128  # which double-double does up to this order,
 _MOMENT = 2e8  # and a later pass up to this work, since the estimates before it are cautious
 _MOST_WORK = 1e13  # of a pass beyond double-double: some minutes of a core
-_ENOUGH_FOR_RATIOS = 1e-11  # their divisions make the pass three times as costly again
+ENOUGH_FOR_RATIOS = 1e-11  # their divisions make the pass three times as costly again
 _SERIES_PRODUCTS = 30  # of a seed and an inversion
 _WORK_AN_ENTRY, _WORK_A_CALL = 1e3, 1e7  # the time of a product's carries and calls, as flops
 
@@ -95,7 +95,7 @@ def repeats(n: int, task: Task, error: float) -> bool:
 
 def worth_extending(n: int, task: Task, state: State | None = None) -> float:
     """Return the estimate above which a run is repeated in double-double arithmetic."""
-    least = _ENOUGH_FOR_RATIOS if state and state.stage == "ratios" else 0
+    least = ENOUGH_FOR_RATIOS if state and state.stage == "ratios" else 0
     return max(task.tol, LAST_DIGIT) if task.tol else max(_worth((n / _CHEAP_ORDER) ** 3), least)
 
 

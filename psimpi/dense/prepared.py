@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from psimpi.array_types import UNIT_ROUNDOFF, Sparse
+from psimpi.dense.precision import FIRST_DIGITS
 from psimpi.distributed.entries import is_triangular, rescaled
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.sparse import replicated_sparse
@@ -17,6 +18,7 @@ from psimpi.tasks import Task
 # Accuracy.
 _TRUNCATION = 1 / 4  # of the unit roundoff, so that what is left out stays below rounding
 _RESIDUAL = 32  # times that: about the rounding in a computed residual I − MX
+_SPENT = 1 / 128  # of `tol`: the residual then takes a sixteenth of it
 _LARGEST_SPREAD = 1e100  # keeps the tolerance, and its square, from underflowing
 
 # Speed.
@@ -47,11 +49,23 @@ def tolerance_for(structure: Structure, unit: float = UNIT_ROUNDOFF) -> float:
     return max(_TRUNCATION * unit / min(spread_of(structure), _LARGEST_SPREAD), math.ulp(0))
 
 
+def coarse_unit(task: Task, structure: Structure, norm: float) -> float:
+    """Return the unit at which a first pass may truncate, for a matrix of this norm.
+
+    The doublings multiply it by about ‖A‖. That is harmless for ψ, whose own norm is as large, as
+    long as errors stay small. Huge rates make a norm that says nothing of the slow modes.
+    """
+    doubled = task.spare / max(norm, 1)
+    unit = min(task.spare, FIRST_DIGITS / max(norm, 1)) if task.inverts else doubled
+    return max(_SPENT * unit * (not structure.has_huge_rates), UNIT_ROUNDOFF)
+
+
 @dataclass(frozen=True)
 class PreparedMatrix:
     """A = D⁻¹·Pᵀ·(the user's matrix)·P·D, with the order P and the balancing D of `frame`.
 
-    Both are exact, and so is undoing them. `shortcuts` and the unit roundoff are those of a pass.
+    Both are exact, and so is undoing them. `shortcuts` and the unit roundoff are those of a pass,
+    which truncates at the unit `coarse` if that is larger.
     For a list of orders, `chains` keeps each pass's squaring chain for the lower ones.
     """
 
@@ -63,8 +77,9 @@ class PreparedMatrix:
     frame: Structure
     shortcuts: bool
     unit: float = UNIT_ROUNDOFF
+    coarse: float = 0.0
     may_factor: bool = False  # whether an LU solve may stand in for Newton–Schulz
-    chains: dict[tuple[float, bool], Any] | None = None
+    chains: dict[tuple[float, float, bool], Any] | None = None
 
     @property
     def spread(self) -> float:
@@ -79,7 +94,17 @@ class PreparedMatrix:
     @property
     def tolerance(self) -> float:
         """The absolute error that a truncated series or a shortcut may make."""
-        return tolerance_for(self.frame, self.unit)
+        return tolerance_for(self.frame, max(self.unit, self.coarse))
+
+    @property
+    def truncation(self) -> float:
+        """The tolerance if it is above rounding, and so counts in the estimate; else 0."""
+        return self.tolerance if self.coarse > self.unit else 0.0
+
+    @property
+    def chain_key(self) -> tuple[float, float, bool]:
+        """What tells the `chains` apart."""
+        return self.unit, self.truncation, self.shortcuts
 
     @property
     def residual_tolerance(self) -> float:
@@ -102,8 +127,9 @@ def prepare(operator: Operator, task: Task, saved: Structure | None = None) -> P
     if saved is not None and S is not None:
         S = replicated_sparse(A)
     triangular, shortcuts = is_triangular(operator.dense()), takes_shortcuts(task, operator.n)
-    chains: dict[tuple[float, bool], Any] | None = {} if task.lower else None
-    return PreparedMatrix(operator, A, S, A.norm(), triangular, frame, shortcuts, chains=chains)
+    prepared = PreparedMatrix(operator, A, S, A.norm(), triangular, frame, shortcuts)
+    coarse = coarse_unit(task, frame, operator.norm() or 0.0)
+    return replace(prepared, coarse=coarse, chains={} if task.lower else None)
 
 
 def framed(A: DistMatrix, frame: Structure) -> DistMatrix:

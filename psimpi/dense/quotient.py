@@ -90,6 +90,7 @@ def quotient_pass(prepared: PreparedMatrix, task: Task, journal: Journal) -> App
     # The solve moves D by its rounding, and the product A·E moves N.
     from_solve = (1 + lower * size) * rest_size + size * exp_size
     error = _ROUNDINGS * UNIT_ROUNDOFF * (1 + inverse * (from_exp + from_solve) / size)
-    if not A.grid.max(error) <= CHAIN_DOES_BETTER:
+    error += 2 * prepared.truncation * inverse * from_exp / size
+    if not A.grid.max(error) <= max(CHAIN_DOES_BETTER, task.spare):
         raise GrowthError
     return Approximation(psi, error * norm)

@@ -72,12 +72,12 @@ class _Series(NamedTuple):
     slope: float
 
     @classmethod
-    def of(cls, g: _OfResolvent, low: float, high: float, floor: float) -> "_Series":
-        """Return the series to the rounding of its sum, or of `floor`."""
+    def of(cls, g: _OfResolvent, low: float, high: float, floor: float, unit: float) -> "_Series":
+        """Return the series to a `unit` of its sum, or of `floor`."""
         interval = Ellipse.inside(Box(low, high))
         w = interval.points(4 * _MOST_DEGREE)[: 2 * _MOST_DEGREE].real
         values = g.at(w).real
-        tolerance = UNIT_ROUNDOFF / 4 * max(np.abs(values).max(), floor)
+        tolerance = unit / 4 * max(np.abs(values).max(), floor)
         found = expand([g], Region(interval, _MOST_DEGREE, 4 * _MOST_DEGREE), real=True)
         row = 2 * found.truncated(2 * tolerance).coefficients[0]  # F_k is 2·T_k, but for k = 0
         row[0] /= 2
@@ -139,7 +139,8 @@ def resolvent_pass(prepared: PreparedMatrix, task: Task, journal: Journal) -> Ap
     # The asymptote's smallest diagonal entry: in a graded matrix, a norm would swamp some rows.
     start, slope = f.linear_part
     least = float(np.abs(start + slope * A.diagonal().real).min())
-    series = A.grid.decide(lambda: _Series.of(_OfResolvent(f, pole), low, high, least))
+    coarse = max(task.spare / (4 * math.sqrt(A.shape[0])), UNIT_ROUNDOFF)
+    series = A.grid.decide(lambda: _Series.of(_OfResolvent(f, pole), low, high, least, coarse))
     if len(series.coefficients) - 1 > _MOST_DEGREE:
         raise GrowthError
     X.local *= -4 / (high - low)

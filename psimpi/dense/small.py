@@ -16,7 +16,7 @@ from psimpi.dense import chain_route, eigenvectors
 from psimpi.dense.evaluate import Run
 from psimpi.dense.footprint import matrices_held
 from psimpi.dense.precision import (
-    FEW_ROUNDINGS,
+    ENOUGH_FOR_RATIOS,
     LAST_DIGIT,
     WARN_ABOVE,
     likely_error,
@@ -69,9 +69,12 @@ def plans(operator: Operator, task: Task) -> Offers[Run]:
     kernel = small.Kernel(job)
     survey = kernel.survey(a)
     ways = [(survey.products * product, "small", partial(_by_chain, kernel, a))]
-    if survey.form is not None:
+    if survey.form is not None and job.most_if_hermitian < math.inf:
         way = partial(_by_eigenvectors, kernel, a, survey.form)
-        ways.append((_eigenvector_seconds(job), "eigenvectors", way))
+        ways.append((job.most_if_hermitian * product, "eigenvectors", way))
+        # A chain that has given way to them is resumed if they fail.
+        way = partial(_by_chain, small.Kernel(job._replace(most_if_hermitian=math.inf)), a)
+        ways.append((max(survey.products, job.most_if_hermitian) * product, "small", way))
     for seconds, name, way in sorted(ways, key=itemgetter(0)):
         if seconds <= _MOST_SECONDS:
             # A plan that ends before another could be found is tried first, as in `at_once`.
@@ -101,9 +104,8 @@ def kernel_for(n: int, dtype: np.dtype[Any], task: Task) -> small.Kernel | None:
     may_miss_tol = 0 < task.tol < max(job.wanted, small.LAST_RESORT)
     if not (_applies(task) and n and has_memory) or may_miss_tol:
         return None
-    product = array_product_seconds(n, dtype.itemsize)
-    most, if_hermitian = RATES.search_call / product, _eigenvector_seconds(job) / product
-    return small.Kernel(job._replace(most_products=most, most_if_hermitian=if_hermitian))
+    most = RATES.search_call / array_product_seconds(n, dtype.itemsize)
+    return small.Kernel(job._replace(most_products=most))
 
 
 def at_once(kernel: small.Kernel, a: Array, values: Array) -> float:
@@ -111,34 +113,29 @@ def at_once(kernel: small.Kernel, a: Array, values: Array) -> float:
     job, error = kernel.job, kernel.chain(a, values)[0]
     if error < math.inf or job.most_if_hermitian > job.most_products:
         return float(error)
-    _, products, form = kernel.survey(a)
-    if form is None or products <= job.most_if_hermitian:
-        return math.inf
-    found = eigenvectors.fill(kernel, a, form, values)
+    form = kernel.survey(a).form
+    found = form and eigenvectors.fill(kernel, a, form, values)
     return max(found.errors) if found else math.inf
 
 
 def _job(n: int, dtype: np.dtype[Any], task: Task, t: float) -> small.Job:
-    """What the C code returns never needs the warning for a large error: it does better instead."""
+    """Without `tol`, an estimate must need no warning. Where exp grows, ψ must match the ratios."""
+    most = ENOUGH_FOR_RATIOS if task.inverts else WARN_ABOVE
     if task.precision == "double":
-        wanted = max(task.tol, WARN_ABOVE)
+        wanted = max(task.tol, most)
     elif task.tol or task.precision == "extended" or has_last_digit(n, dtype):
         wanted = max(task.tol, LAST_DIGIT)
     else:
-        wanted = min(worth_extending(n, task), WARN_ABOVE)
+        wanted = min(worth_extending(n, task), most)
     t = -t if task.function == "psi" and not task.inverts else t
-    return small.Job(n, dtype, task.orders, task.inverts, t, task.precision, task.tol, wanted)
+    job = small.Job(n, dtype, task.orders, task.inverts, t, task.precision, task.spare, wanted)
+    product = array_product_seconds(n, dtype.itemsize)
+    return job._replace(most_if_hermitian=eigenvectors.seconds_for(job) / product)
 
 
 def _most_matrices(task: Task) -> float:
     most = task if task.precision == "double" else replace(task, precision="extended")
     return matrices_held(most)
-
-
-def _eigenvector_seconds(job: small.Job) -> float:
-    """They leave a few roundings, and their correction is in more than double precision."""
-    is_enough = job.precision == "auto" and job.wanted >= FEW_ROUNDINGS
-    return eigenvectors.seconds_for(job) if is_enough else math.inf
 
 
 def _run(

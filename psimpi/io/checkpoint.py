@@ -60,7 +60,8 @@ class Checkpoints:
         if self._manifest is None:
             return
         for name, here in fingerprint.items():
-            if (there := self._manifest.fingerprint.get(name)) != here:
+            there = self._manifest.fingerprint.get(name)
+            if there != here and (name, there) != ("tol", None):  # all digits serve any tol
                 raise InputError(
                     f"the checkpoint in {self.directory} belongs to another problem: {name} is "
                     f"{there} there, but {here} here; choose another checkpoint.directory, or "

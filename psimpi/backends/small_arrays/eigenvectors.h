@@ -9,7 +9,7 @@
 #include "pass.h"
 
 #define ROUNDED 0x1p-44 /* of the norm: what forming c·H + s·I in several steps may have left */
-#define CONFLUENT 1e-5 /* for closer eigenvalues, a divided difference is the derivative */
+#define CONFLUENT 1e-5 /* for closer eigenvalues, a divided difference is the mean derivative */
 
 typedef struct { double re, im; } complex_number;
 
@@ -163,7 +163,8 @@ static matrix correction(space *s, matrix G, matrix S, const complex_number *z, 
             const double squared = step.re * step.re + step.im * step.im, scale = 1 / squared;
             const complex_number reciprocal = {step.re * scale, -step.im * scale};
             const complex_number slope =
-                squared > CONFLUENT * CONFLUENT ? complex_product(difference(f[i], f[j]), reciprocal) : slopes[i];
+                squared > CONFLUENT * CONFLUENT ? complex_product(difference(f[i], f[j]), reciprocal)
+                : (complex_number){(slopes[i].re + slopes[j].re) / 2, (slopes[i].im + slopes[j].im) / 2};
             set_entry(s, m, place, difference(complex_product(slope, entry_of(s, G, place)),
                                               complex_product(f[i], entry_of(s, S, place))));
         }

@@ -10,6 +10,7 @@
 
 #define MOST_LEVELS 40
 #define VANISHED 1e-280 /* a norm below this has lost digits to underflow */
+#define LEAST_EXPONENT -1075
 #define PROBE_MARGIN 8  /* for the seed, whose rounding a probe cannot see: it is like a doubling's */
 
 typedef struct {
@@ -50,6 +51,15 @@ static double exp_error(const history *h, int level)
     }
     hump = larger(mean, 1);
     return h->unit * (error + early * hump * size) + power_of_two(level) * h->truncation * size;
+}
+
+/* Say whether exp underflows altogether, even times `spread`: a level with a digit or two shows it. */
+static int underflows(const history *h, double spread)
+{
+    int level = h->scaling;
+    while (level && !(h->norms[level] > VANISHED)) level--;
+    const double size = h->norms[level], bound = power_of_two(h->scaling - level) * log2(2 * size);
+    return exp_error(h, level) < size && bound + log2(spread) < LEAST_EXPONENT;
 }
 
 /* The error of (ℓ−1)!·φ_ℓ at the last level is at most the integral of exp's over the time. */

@@ -52,7 +52,8 @@ static void deliver(pass *p, int k, matrix x, double error)
     if (p->inverts && UNIT_ROUNDOFF * size > NEAR_POLE * factorial(p->orders[k] - 1) * (p->orders[k] + A->norm))
         error = INFINITY;
     if (A->scales) rescale(s, x, A->scales, 1), size = norm(s, x);
-    p->error = larger(p->error, size > VANISHED && isfinite(size) ? error * A->spread / size : INFINITY);
+    if (size > VANISHED && isfinite(size)) p->error = larger(p->error, error * A->spread / size);
+    else if (size != 0 || p->orders[k] || !underflows(&p->h, A->spread)) p->error = INFINITY;
     p->size = size;
     double *out = p->values + k * p->values_stride;
     if (p->only_compares) {
