@@ -1,7 +1,7 @@
 """Time every plan that applies to some problems, on one core, and refit the table of costs.
 
-The first table shows what each route gains over the next best, and what the planner's choice loses.
-Then come the rates for psimpi/costs.py with which the forecasts fit the times best.
+The first table shows what the planner's choice loses, and the second the most that each plan gains
+over the next best. Then come the rates for psimpi/costs.py that fit the times best.
 """
 
 import itertools
@@ -27,7 +27,7 @@ from psimpi.planning.planner import Plan, steered
 from psimpi.tasks import Task
 
 WHOLE = ["small", "chain", "chain with LU", "quotient", "rational start", "resolvent series"]
-WHOLE += ["partial fractions", "Chebyshev", "poles taken out"]
+WHOLE += ["eigenvectors", "partial fractions", "Chebyshev", "poles taken out"]
 ACTION = ["Chebyshev", "substeps", "shift and invert", "poles taken out", "GMRES", "whole function"]
 SPARSE = [("2-D", 0.1), ("3-D", 0.1), ("graph", 0.01), ("A1", 1), ("A2", 0.01), ("A2", 1)]
 DENSE = [("symmetric", 1), ("dense", 1)]
@@ -77,18 +77,26 @@ def measure(name: str, planned: Planned) -> tuple[float, list[float]] | None:
 def main() -> None:
     """Print both tables."""
     timed: list[tuple[float, list[float]]] = []
+    gains: dict[str, tuple[float, str]] = {}
     print(
         "| problem | chosen | its ms ÷ the best | ms of each plan (forecast) |\n" + "|---" * 4 + "|"
     )
     for label, names, planned in problems():
         found = {name: x for name in names if (x := measure(name, planned))}
         timed += found.values()
+        for name, (own, _) in found.items() if len(found) > 1 else ():
+            gain = min(s for other, (s, _) in found.items() if other != name) / own, label
+            key = name + ", on vectors" * (names is ACTION)
+            gains[key] = max(gains.get(key, gain), gain)
         if (chosen := planned()[0].name) in found:
             loss = found[chosen][0] / min(seconds for seconds, _ in found.values())
             each = (
                 f"{x} {1e3 * s:.3g} ({1e3 * sum(parts):.3g})" for x, (s, parts) in found.items()
             )
             print(f"| {label} | {chosen} | {loss:.2f} | {', '.join(each)} |", flush=True)
+    print("\n| plan | slowdown without it | on |\n" + "|---" * 3 + "|")
+    for name, (gain, label) in sorted(gains.items()):
+        print(f"| {name} | {gain:.2g} | {label} |")
     seconds, parts = map(np.array, zip(*timed, strict=True))
 
     def misfits(logs: Any) -> Any:

@@ -127,7 +127,7 @@ def _allowed_error(operator: Operator, task: Task) -> float:
     likely = 0 if task.ell else precision.likely_error(task, operator.norm() or 0.0)
     allowed = max(precision.CHAIN_DOES_BETTER, min(likely, precision.WARN_ABOVE), task.tol)
     if precision.repeats(operator.n, task, allowed):
-        return precision.worth_extending(operator.n, task)
+        return task.spare or precision.worth_extending(operator.n, task)
     return allowed
 
 

@@ -68,6 +68,7 @@ def in_passes(
     if not journal.state.extended:
         passes.in_double(first_pass)
         wanted = passes.best.strict > precision.worth_extending(n, task, journal.state)
+        wanted |= precision.misses_tol(task, passes.best.error)
         held = matrices_held(replace(task, precision="extended"))
         if task.precision == "double" or (
             task.precision == "auto" and not (wanted and _has_room(A, held))
@@ -82,7 +83,9 @@ def in_passes(
         # Undoing the balancing may magnify an error by its spread.
         digits = digit_count(n, bits + math.frexp(prepared.spread)[1])
         worth = precision.worth_long_pass(A, task, journal.state, digits)
-        wanted = passes.best.strict > worth or (passes.best.error > WARN_ABOVE and worth < math.inf)
+        error = passes.best.error
+        is_warned_of = precision.misses_tol(task, error) if task.spare else error > WARN_ABOVE
+        wanted = passes.best.strict > worth or (is_warned_of and worth < math.inf)
         if not (wanted and _has_room(A, matrices_with_digits(task, digits))):
             break
         passes.begin()

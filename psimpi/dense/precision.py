@@ -88,15 +88,19 @@ def likely_error(task: Task, norm: float) -> float:
 
 def repeats(n: int, task: Task, error: float) -> bool:
     """Say whether a result in double with this error is repeated, memory permitting."""
-    return task.precision == "extended" or (
-        task.precision == "auto" and error > worth_extending(n, task)
-    )
+    is_poor = error > worth_extending(n, task) or misses_tol(task, error)
+    return task.precision == "extended" or (task.precision == "auto" and is_poor)
+
+
+def misses_tol(task: Task, error: float) -> bool:
+    """Say whether the caller has asked for a smaller error, and more digits could give it."""
+    return task.spare > 0 and error > max(task.spare, LAST_DIGIT)
 
 
 def worth_extending(n: int, task: Task, state: State | None = None) -> float:
     """Return the estimate above which a run is repeated in double-double arithmetic."""
     least = ENOUGH_FOR_RATIOS if state and state.stage == "ratios" else 0
-    return max(task.tol, LAST_DIGIT) if task.tol else max(_worth((n / _CHEAP_ORDER) ** 3), least)
+    return max(_worth((n / _CHEAP_ORDER) ** 3), least, task.tol)
 
 
 def worth_long_pass(A: DistMatrix, task: Task, state: State, digits: int) -> float:
@@ -105,9 +109,7 @@ def worth_long_pass(A: DistMatrix, task: Task, state: State, digits: int) -> flo
     products = (task.ell + 1) * state.scaling * (1 + 4 * has_ratios) + _SERIES_PRODUCTS
     flops = digits**2 * n**3 * (A.dtype.itemsize / 8) ** 2
     work = products * (flops + _WORK_AN_ENTRY * digits * n * n + _WORK_A_CALL)
-    return (
-        max(task.tol or _worth(work / _MOMENT), FEW_ROUNDINGS) if work <= _MOST_WORK else math.inf
-    )
+    return max(_worth(work / _MOMENT), task.tol) if work <= _MOST_WORK else math.inf
 
 
 def _worth(moments: float) -> float:

@@ -77,14 +77,13 @@ def plans(operator: Operator, task: Task) -> Offers[Run]:
         ways.append((max(survey.products, job.most_if_hermitian) * product, "small", way))
     for seconds, name, way in sorted(ways, key=itemgetter(0)):
         if seconds <= _MOST_SECONDS:
-            # A plan that ends before another could be found is tried first, as in `at_once`.
-            forecast = seconds if seconds > RATES.search_call else 0.0
-            yield Plan(name, forecast, 0, "", partial(_run, A, task, way), is_dense=True)
+            run, is_brief = partial(_run, A, task, way), seconds <= RATES.search_call
+            yield Plan(name, seconds, 0, "", run, is_dense=True, is_brief=is_brief)
 
 
 def seconds_for(operator: Operator, task: Task, norm: float) -> float:
     """Forecast the chain from a norm alone, or return infinity if it does not apply."""
-    if not (_applies(task) and small.is_compiled() and norm <= small.LARGEST_NORM):
+    if not (operator.n and _applies(task) and small.is_compiled()) or norm > small.LARGEST_NORM:
         return math.inf
     n, products = operator.n, chain_route.products_for(task, norm)
     if likely_error(task, norm) > _job(n, operator.dtype, task, 1.0).wanted:
@@ -99,10 +98,10 @@ def kernel_for(n: int, dtype: np.dtype[Any], task: Task) -> small.Kernel | None:
 
     Its chain leaves a matrix alone if the eigenvectors are quicker, or if planning may pay.
     """
+    if not (n and _applies(task) and is_negligible(n, dtype.itemsize, _most_matrices(task))):
+        return None
     job = _job(n, dtype, task, 1.0)
-    has_memory = is_negligible(n, dtype.itemsize, _most_matrices(task))
-    may_miss_tol = 0 < task.tol < max(job.wanted, small.LAST_RESORT)
-    if not (_applies(task) and n and has_memory) or may_miss_tol:
+    if 0 < task.tol < max(job.wanted, small.LAST_RESORT):
         return None
     most = RATES.search_call / array_product_seconds(n, dtype.itemsize)
     return small.Kernel(job._replace(most_products=most))

@@ -20,7 +20,8 @@ class Plan(Generic[Run]):
     """One way to a result: the report's word for it, its forecast, and what is to `run`.
 
     `memory` is the peak in bytes, summed over the ranks, and `steps` describes the work for a dry
-    run. A plan that `is_dense` holds n×n matrices in the block-cyclic layout.
+    run. A plan that `is_dense` holds n×n matrices in the block-cyclic layout. One that `is_brief`
+    ends before the other routes could have measured the matrix, and goes before them.
     """
 
     name: str
@@ -29,6 +30,7 @@ class Plan(Generic[Run]):
     steps: str
     run: Run
     is_dense: bool = False
+    is_brief: bool = False
 
 
 # What a route yields. A number says that none of its further plans takes fewer seconds. Measuring
@@ -107,7 +109,7 @@ def _cheapest_first(grid: Grid, routes: Iterable[Offers[Run]]) -> Iterator[Plan[
         for offer in item:
             if isinstance(offer, Plan):
                 if (handicap := _handicaps.get(offer.name, 1.0)) < math.inf:
-                    seconds = grid.max(offer.seconds) if handicap else -1.0
+                    seconds = grid.max(offer.seconds * (not offer.is_brief)) if handicap else -1.0
                     heapq.heappush(queue, (seconds, next(turns), offer))
             elif not is_forced:
                 heapq.heappush(queue, (grid.max(offer), next(turns), item))

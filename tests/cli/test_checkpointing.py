@@ -118,6 +118,19 @@ def test_another_problems_checkpoint_is_refused_and_kept(here, capsys, change, w
     assert files() == before
 
 
+def test_work_with_all_digits_serves_any_tol_but_not_the_reverse(here, capsys):
+    assert run("tol=1e-4", on="level 1") == 75
+    assert run() == 2
+    assert "tol is 0.0001 there" in capsys.readouterr().err
+    assert run("tol=1e-4") == 0
+    error = relative_error(np.load("results/result.npy"), long_psi(a1_dense(6), 2))
+    assert error < json.loads(Path("results/report.json").read_text())["error_estimate"] < 1e-4
+
+    assert run(on="level 1") == 75
+    assert run("tol=1e-15") == 0
+    check_result(2)
+
+
 def test_a_result_that_cannot_be_published_keeps_the_checkpoint(here):
     obstacle = Path("results/result.npy")
     assert run("checkpoint.every=0", on="s  done", do=obstacle.mkdir) == 2

@@ -92,3 +92,60 @@ def test_poles_and_overflows_are_still_refused():
         psimpi.phi([[720]], [3, 0])
     with pytest.warns(psimpi.AccuracyWarning, match="pole"):
         psimpi.psi([[2j * np.pi * (1 + 1e-11)]], 1)
+
+
+def structured(name, n):
+    noise = np.random.default_rng(n).standard_normal((n, n, 2)) @ [1, 1j] / np.sqrt(2 * n)
+    full = 30 * (noise - np.eye(n))
+    return {
+        "full": full.real,
+        "complex": full,
+        "triangular": np.tril(full),
+        "Hessenberg": np.triu(full.real, -1),
+        "banded": np.triu(np.tril(full.real, 1), -2) / 9,
+        "complex symmetric": (full + full.T) / 2,
+        "singular": abs(full) - np.diag(abs(full).sum(axis=1)),
+    }[name]
+
+
+@pytest.mark.parametrize("n", [33, pytest.param(70, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name",
+    ["full", "complex", "triangular", "Hessenberg", "banded", "complex symmetric", "singular"],
+)
+def test_each_structure_in_each_precision(name, n):
+    a = structured(name, n)
+    exact = long_functions(a, 3)
+    for function, ell in (("phi", 0), ("phi", 2), ("psi", 1), ("psi", 2), ("psi", 3)):
+        for options, limit in (
+            ({}, 5e-15),
+            ({"precision": "double"}, 1e-11),
+            ({"tol": 1e-6}, 1e-6),
+        ):
+            call = getattr(psimpi, function)
+            value, report = call(a, ell, report=True, **options)
+            error = relative_error(value, getattr(exact, function)(ell))
+            assert error <= min(3 * report.error_estimate, limit), (function, ell, options)
+            assert np.array_equal(value, call(a, ell, **options))  # which passes the planner by
+
+
+def test_structure_saves_products_for_phi_as_for_psi():
+    full = structured("full", 200) / 30
+    for function, ell in ((psimpi.phi, 0), (psimpi.phi, 1), (psimpi.psi, 1)):
+        counts = [
+            function(a, ell, tol=1e-10, report=True)[1].products
+            for a in (full, (full + full.T) / 2, np.triu(full), np.triu(np.tril(full, 1), -1))
+        ]
+        assert max(counts[1:]) < 0.8 * counts[0]
+
+
+@pytest.mark.parametrize("rate", [600, 700, 740, 800, 1e5])
+def test_an_exponential_that_underflows(rate):
+    value = psimpi.phi([[-rate, 1], [0, -rate]], 0)
+    assert np.allclose(value, np.exp(-rate) * np.array([[1, 1], [0, 1]]), rtol=1e-15, atol=1e-323)
+
+
+def test_a_complex_step_keeps_its_own_digits():
+    a = structured("full", 33) / 10
+    slope = psimpi.phi(a + 1e-100j * a, 0).imag / 1e-100
+    assert relative_error(slope, a @ long_functions(a, 3).phi(0)) < 1e-14
