@@ -63,6 +63,7 @@ class Level:
     phi_norm: float | None = None
     psi_norm: float | None = None
     dropped: float = 0.0  # bound on what shortcuts left out of φ_0
+    terms: float | None = None  # size of those that φ_0's square adds up, where ‖φ_0‖ is above 2
     rank: int | None = None  # of φ_0, on low-rank levels
     residuals: tuple[float, ...] = ()  # ‖I − MX‖∞ before each Newton–Schulz step
     updates: tuple[float, ...] = ()  # ‖X_{k+1} − X_k‖∞, the paper's err_2

@@ -13,6 +13,7 @@
 #define MOST_FOR_PAIRS 512  /* the order up to which they stay in the cache */
 #define HUMP_MARGIN 0x1p8   /* a guess of what the model will add to the doublings' loss */
 #define MOST_GAP 1e-6       /* if double precision got six digits, errors are proportional to the unit */
+#define LUCK 32             /* by which two passes may agree better than either is right */
 #define FIRST_DIGITS 1e-3
 #define LAST_RESORT 1e-15   /* pairs stand with this estimate, whatever was wanted */
 
@@ -58,22 +59,52 @@ INLINE int begin(space *s, memory *m, const job *j, int arithmetic)
     return m->start != NULL;
 }
 
+/* Return the relative gap from a pass's results to those of A in double, or infinity. It tells
+ * something only if the model promises the first digits: else both may have lost the same modes. */
+static double gap_to_double(const pass *p, memory *m, const job *j, const survey *A)
+{
+    if (!(p->error <= FIRST_DIGITS && begin(p->s, m, j, PLAIN))) return INFINITY;
+    pass plain = *p;
+    plain.A = A, plain.only_compares = 1, plain.allowed = UNIT_ROUNDOFF, plain.wanted = INFINITY;
+    run_pass(&plain);
+    return isfinite(plain.error) ? plain.gap : INFINITY;
+}
+
 /* Run a pass in double-double, and say whether its error is at most `enough`. Where the model cannot
- * show that, the gap to a pass in double may: two thirds of the added bits are counted then. But
- * the model must promise the first digits, or else both passes may have lost the same modes. */
+ * show that, the gap to a pass in double may: two thirds of the added bits are counted then. */
 static int extended_pass(pass *p, memory *m, const job *j, int arithmetic, double enough)
 {
     if (!begin(p->s, m, j, arithmetic)) return 0;
     run_pass(p);
-    if (p->error > enough && p->error <= FIRST_DIGITS && begin(p->s, m, j, PLAIN)) {
-        pass plain = *p;
-        plain.only_compares = 1, plain.allowed = UNIT_ROUNDOFF, plain.wanted = INFINITY;
-        run_pass(&plain);
+    const double gap = p->error > enough ? gap_to_double(p, m, j, p->A) : INFINITY;
+    if (gap <= MOST_GAP) {
         const double root = cbrt(p->h.unit / UNIT_ROUNDOFF), left_out = isinf(p->margin) ? 0 : p->allowed;
-        if (plain.gap <= MOST_GAP && isfinite(plain.error))
-            p->error = smaller(p->error, plain.gap * root * root + left_out);
+        p->error = smaller(p->error, gap * root * root + left_out);
     }
     return p->error <= enough;
+}
+
+/* Say whether a pass of this cost, beside one in double, is quicker than eigenvectors would be. */
+INLINE int beats_eigenvectors(const pass *p, const job *j, double cost)
+{
+    return cost * likely_products(p) <= j->most_if_hermitian ||
+           isinf(hermitian_form_of(p->s, p->A).rest);
+}
+
+/* Run a pass in double, and say whether its error is as wanted. The model is far too cautious for
+ * many non-normal matrices. A second pass, at a t that differs in its last bits, rounds otherwise. */
+static int plain_pass(pass *p, memory *m, const job *j)
+{
+    if (!begin(p->s, m, j, PLAIN)) return 0;
+    run_pass(p);
+    const double least = 8 * UNIT_ROUNDOFF * (j->inverts ? 4 : power_of_two(p->h.scaling));
+    const int may_help = j->n >= SLICED_FROM && least + LUCK * UNIT_ROUNDOFF * sqrt(j->n) < j->wanted;
+    if (p->error > j->wanted && may_help && beats_eigenvectors(p, j, 1)) {
+        survey nudged = *p->A;
+        nudged.t *= 1 + 6 * UNIT_ROUNDOFF;
+        p->error = smaller(p->error, least + LUCK * gap_to_double(p, m, j, &nudged));
+    }
+    return p->error <= j->wanted;
 }
 
 /* In double, exp loses a unit of ‖A‖ at least. The others lose that only on slow modes. */
@@ -84,18 +115,19 @@ INLINE int begins_in_double(const pass *p, const job *j)
     return j->precision == ONLY_DOUBLE || (j->precision == ANY_PRECISION && likely <= j->wanted);
 }
 
+/* The time of all passes, beside one in double. That one may be in vain if a slow mode loses a unit
+ * of ‖A‖, which ψ's own norm would hide. */
+INLINE double likely_cost(const pass *p, const job *j)
+{
+    if (!begins_in_double(p, j)) return SLICED_COST;
+    return j->inverts || 3 * UNIT_ROUNDOFF * p->A->norm <= j->wanted ? 1 : 2;
+}
+
 /* The time that `compute` will take, in products. */
 INLINE double forecast(const pass *p, const job *j)
 {
     if (!(p->A->norm <= LARGEST_NORM)) return INFINITY;
-    return likely_products(p) * (begins_in_double(p, j) ? 1 : SLICED_COST);
-}
-
-/* Say whether a pass of this cost, beside one in double, is quicker than eigenvectors would be. */
-INLINE int beats_eigenvectors(const pass *p, const job *j, double cost)
-{
-    return cost * likely_products(p) <= j->most_if_hermitian ||
-           isinf(hermitian_form_of(p->s, p->A).rest);
+    return likely_products(p) * likely_cost(p, j);
 }
 
 /* Compute one member. Return whether its estimate is as wanted. */
@@ -106,17 +138,14 @@ INLINE int compute(pass *p, memory *m, const job *j)
     const int has_huge_rates = A->rates > HUGE_RATES;
     p->wanted = j->wanted, p->margin = HUMP_MARGIN;
     if (begins_in_double(p, j)) {
-        if (!beats_eigenvectors(p, j, 1)) return 0;
+        if (!beats_eigenvectors(p, j, likely_cost(p, j))) return 0;
         p->allowed = larger(j->tol / 2, UNIT_ROUNDOFF);
-        if (!has_huge_rates && begin(s, m, j, PLAIN)) {
-            run_pass(p);
-            if (p->error <= j->wanted) return 1;
-        }
+        if (!has_huge_rates && plain_pass(p, m, j)) return 1;
         if (j->precision == ONLY_DOUBLE) return 0;
     }
     if (!beats_eigenvectors(p, j, SLICED_COST)) return 0;
     /* The last digit of the norm is enough, unless small entries may matter by themselves. */
-    const int is_uneven = A->scales || A->rates > UNEVEN || is_triangular(A);
+    const int is_uneven = larger(A->spread, A->rates) > UNEVEN || is_triangular(A);
     const int has_pairs = s->n <= MOST_FOR_PAIRS;
     const double enough = j->wanted - UNIT_ROUNDOFF;
     p->allowed = larger(j->tol / 2, UNIT_ROUNDOFF / 4);

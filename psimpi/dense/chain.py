@@ -9,6 +9,7 @@ import numpy as np
 
 from psimpi.dense.doubling import double, doubled
 from psimpi.dense.dropping import drop_small_entries, require_little_growth
+from psimpi.dense.estimate import terms_of_square
 from psimpi.dense.failures import GrowingModesError, finite_norm
 from psimpi.dense.journal import Journal, named_phis, take_phis
 from psimpi.dense.lowrank import LowRankChain, low_rank_chain
@@ -125,8 +126,9 @@ def _finish_level(
         )
     else:
         norm, dropped = finite_norm(phis[0]), 0.0
+    terms = terms_of_square(phis[0].dense()) if norm > 2 and level < plan.scaling else None
     dropped += 0.0 if level else prepared.truncation
-    journal.levels.append(Level(level, kind, exp_norm=norm, dropped=dropped))
+    journal.levels.append(Level(level, kind, exp_norm=norm, dropped=dropped, terms=terms))
     matrices = named_phis(phis)
     if split is not None:
         trace = prepared.A.grid.max(phis[0].dense().diagonal().sum().real)

@@ -9,12 +9,14 @@ compound the slack of the ∞-norm at every doubling.
 """
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from psimpi.array_types import LARGEST_EXPONENT, TINY, UNIT_ROUNDOFF
+from psimpi.array_types import LARGEST_EXPONENT, TINY, UNIT_ROUNDOFF, Array
+from psimpi.dense.seed_plan import MOST_CANCELLATION
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.tasks import Level
 
@@ -33,10 +35,36 @@ class Approximation:
     noise: float = 0.0
 
 
+def terms_of_square(E: DistMatrix) -> float:
+    """Return the size of what is rounded in E·E, which may be far above that of E². Collective.
+
+    It is the norm of |E|·|E|, but less where errors with no pattern add up in squares.
+    """
+    sums, weighted, squares = E.abs_sums(1), np.zeros(E.shape[0]), 0.0
+    for slab in E.slabs():
+        moduli = np.abs(E.local[slab])
+        weighted[E.rows[slab]] = moduli @ sums[E.cols]
+        squares += float(np.vdot(moduli, moduli))
+    terms = min(E.grid.sum(weighted).max(), E.grid.total(squares) / math.sqrt(E.shape[0]))
+    return E.grid.max(min(terms, sys.float_info.max))
+
+
 def backward_error(levels: Sequence[Level], scaling: int, norm: float) -> float:
-    """Return ‖Δ‖: an error in φ_0 at one level is doubled by each level above it."""
+    """Return ‖Δ‖: an error in φ_0 at one level is doubled by each level above it.
+
+    A square's rounding counts beside the growth that lasts, which the last two levels show. So it
+    is large for a hump of ‖exp(tA)‖, but not for a large eigenvalue.
+    """
     dropped = sum(math.ldexp(level.dropped, scaling - level.level) for level in levels)
-    return UNIT_ROUNDOFF * norm + math.ldexp(UNIT_ROUNDOFF, scaling) + dropped
+    known = [x for x in levels if TINY < (x.exp_norm or 0.0) < math.inf]
+    logs, rounding = [math.log(x.exp_norm or 1.0) for x in known], 0.0
+    # Over the second half of the last level's time. The plan bounds it for a seed.
+    rise = logs[-1] - logs[-2] if len(logs) > 1 else min(sum(logs), MOST_CANCELLATION) / 2
+    for level in known:
+        growth = math.ldexp(max(rise, 0), level.level + 2 - known[-1].level)
+        made = UNIT_ROUNDOFF * (level.terms or 0.0) * math.exp(-growth)
+        rounding += made * 2.0 ** (scaling - level.level - 1)
+    return UNIT_ROUNDOFF * norm + math.ldexp(UNIT_ROUNDOFF, scaling) + dropped + rounding
 
 
 def phi_error(
@@ -53,14 +81,30 @@ def phi_error(
         times.append(1.0)
     edges = np.unique(np.concatenate([times, np.linspace(0, 1, _EVEN_NODES)]))
     t, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-    masses = np.interp(t, times, logs) + np.log(widths)
+
+    def log_norms(t: Array) -> Array:
+        """Up to the seed a non-normal exp rises like 1 + t·‖A‖, not like an exponential."""
+        rise = np.log1p(np.minimum(t / times[1], 1) * math.expm1(min(logs[1], LARGEST_EXPONENT)))
+        return np.where((t < times[1]) & (logs[1] > 0), rise, np.interp(t, times, logs))
+
+    masses = log_norms(t) + np.log(widths)
     # The factors are multiplied as logarithms, since each may be near an end of the range.
     first = masses + math.log(backward_error(levels, scaling, norm)) - math.log(size)
     if ell == 0:
-        return float(np.exp(first + np.interp(1 - t, times, logs)).sum())
+        return float(np.exp(first + log_norms(1 - t)).sum())
     left = 1 - t[:, None] - t
     kernel = np.where(left > 0, np.abs(left) ** (ell - 1), 0) / math.factorial(ell - 1)
     return float((np.exp(np.minimum(first[:, None] + masses, LARGEST_EXPONENT)) * kernel).sum())
+
+
+def hump_error(levels: Sequence[Level], scaling: int, n: int) -> float:
+    """Return the rounding in φ_1..φ_ℓ that is no change in A, from terms that no contraction has.
+
+    The later doublings multiply it by the mean of exp over the time.
+    """
+    excess = sum(max((level.terms or 0.0) - math.sqrt(n), 0.0) for level in levels)
+    mean = sum(math.ldexp(level.exp_norm or 0.0, level.level - scaling) for level in levels)
+    return UNIT_ROUNDOFF * excess * mean
 
 
 def range_error(levels: Sequence[Level], scaling: int, norm: float) -> float:

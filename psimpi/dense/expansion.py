@@ -256,7 +256,8 @@ def _evaluated(found: _Found, S: Sparse, like: DistMatrix) -> tuple[DistMatrix, 
         if value is not None:
             series.local[...] += value.local
         value = series
-    assert value is not None
+    if value is None:  # the asymptote alone is enough
+        value = 0 * like
     start, slope = expansion.asymptotes[0]
     add_sparse(value, start * eye + slope * S)
     return value, error

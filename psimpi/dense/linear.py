@@ -17,7 +17,7 @@ from typing import Generic
 from psimpi.array_types import UNIT_ROUNDOFF
 from psimpi.dense.chain import Phis
 from psimpi.dense.division import factored_start
-from psimpi.dense.estimate import Approximation, phi_error
+from psimpi.dense.estimate import Approximation, hump_error, phi_error
 from psimpi.dense.failures import NotConvergedError, finite_norm
 from psimpi.dense.journal import Journal
 from psimpi.dense.near_identity import invert_near_identity
@@ -83,6 +83,7 @@ def psi_from_linear_start(
     size = matrices["residual"].norm()
     relative = c * (below + sigma * own) / size if size > _ROUNDING_LEVEL else 0.0
     rounding = 2 * UNIT_ROUNDOFF * inverse * norm * (1 + size)
+    rounding += inverse * norm * hump_error(journal.levels, scaling, value.shape[0])
     return Approximation(value, remainder * inverse * relative + rounding + noise * norm, noise)
 
 

@@ -121,8 +121,12 @@ class _Passes:
         """
         prepared, journal = self._prepared, self._journal
         self._in_double(first_pass, prepared)
-        excess = self.best.error / self._task.tol if prepared.truncation else 0.0
-        if 1 < excess < prepared.coarse / UNIT_ROUNDOFF:
+        error, misses = self.best.error, partial(precision.misses_tol, self._task)
+        if (
+            prepared.truncation
+            and misses(error)
+            and not misses(error * UNIT_ROUNDOFF / prepared.coarse)
+        ):
             self.best = replace(self.best, value=None)
             journal.begin_pass(extended=0, shortcuts=False)
             self._in_double(first_pass, replace(prepared, coarse=0.0))

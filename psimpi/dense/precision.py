@@ -19,6 +19,7 @@ LAST_DIGIT = 2 * UNIT_ROUNDOFF  # the estimate of a result whose only real error
 NO_DIGIT = 0.1  # a relative error that leaves no digit certain
 FIRST_DIGITS = 1e-3
 _ROUNDINGS = 3.0
+_SAFETY = 10.0  # an estimate is of the likely error, and the campaigns hold it to this factor
 # The squaring chain rarely estimates more than this, so a quicker first pass that does gives way.
 CHAIN_DOES_BETTER = 2e-14
 WARN_ABOVE = 1e-8  # a relative error that takes half of a double's digits
@@ -93,8 +94,8 @@ def repeats(n: int, task: Task, error: float) -> bool:
 
 
 def misses_tol(task: Task, error: float) -> bool:
-    """Say whether the caller has asked for a smaller error, and more digits could give it."""
-    return task.spare > 0 and error > max(task.spare, LAST_DIGIT)
+    """Say whether the error may be above the caller's `tol`, and more digits could help."""
+    return task.spare > 0 and error > max(task.spare / _SAFETY, LAST_DIGIT)
 
 
 def worth_extending(n: int, task: Task, state: State | None = None) -> float:

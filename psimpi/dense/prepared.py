@@ -18,7 +18,7 @@ from psimpi.tasks import Task
 # Accuracy.
 _TRUNCATION = 1 / 4  # of the unit roundoff, so that what is left out stays below rounding
 _RESIDUAL = 32  # times that: about the rounding in a computed residual I − MX
-_SPENT = 1 / 128  # of `tol`: the residual then takes a sixteenth of it
+_SPENT = 1 / 1024  # of `tol`: the residual then takes 1/128 of it
 _LARGEST_SPREAD = 1e100  # keeps the tolerance, and its square, from underflowing
 
 # Speed.

@@ -91,6 +91,6 @@ def quotient_pass(prepared: PreparedMatrix, task: Task, journal: Journal) -> App
     from_solve = (1 + lower * size) * rest_size + size * exp_size
     error = _ROUNDINGS * UNIT_ROUNDOFF * (1 + inverse * (from_exp + from_solve) / size)
     error += 2 * prepared.truncation * inverse * from_exp / size
-    if not A.grid.max(error) <= max(CHAIN_DOES_BETTER, task.spare):
+    if not A.grid.max(error) <= max(CHAIN_DOES_BETTER, task.spare / 16):
         raise GrowthError
     return Approximation(psi, error * norm)

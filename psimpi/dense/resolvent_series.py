@@ -139,7 +139,7 @@ def resolvent_pass(prepared: PreparedMatrix, task: Task, journal: Journal) -> Ap
     # The asymptote's smallest diagonal entry: in a graded matrix, a norm would swamp some rows.
     start, slope = f.linear_part
     least = float(np.abs(start + slope * A.diagonal().real).min())
-    coarse = max(task.spare / (4 * math.sqrt(A.shape[0])), UNIT_ROUNDOFF)
+    coarse = max(task.spare / (16 * math.sqrt(A.shape[0])), UNIT_ROUNDOFF)
     series = A.grid.decide(lambda: _Series.of(_OfResolvent(f, pole), low, high, least, coarse))
     if len(series.coefficients) - 1 > _MOST_DEGREE:
         raise GrowthError

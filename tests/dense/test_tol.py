@@ -1,5 +1,7 @@
 """`tol` saves work on every route, and the error stays within it or is warned of."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -82,6 +84,21 @@ def test_a_bad_tolerance_is_refused(tol):
 def test_cases_on_which_an_estimate_could_be_fooled(number, tol):
     outcome = judge(make_case(number), tol=tol)
     assert outcome.error <= min(tol, 10 * outcome.estimate), outcome.line()
+
+
+@pytest.mark.parametrize("number", [2630631, 2631577, 2632622, 2630440, 2620495])
+def test_the_estimate_in_double_counts_the_rounding_in_a_hump(number):
+    case = make_case(number)
+    A, call = psimpi.DistMatrix.from_numpy(case.matrix), getattr(psimpi, case.function)
+    with warnings.catch_warnings(action="ignore"):
+        value, report = call(A, case.ell, precision="double", report=True)
+    assert relative_error(whole(value), case.answer) <= 10 * report.error_estimate
+    assert relative_error(whole(call(A, case.ell, tol=1e-12)), case.answer) <= 1e-12
+
+
+def test_an_asymptote_alone_may_be_enough():
+    A = psimpi.DistMatrix.from_numpy([[-1e11]])
+    assert relative_error(whole(psimpi.psi(A, 3, tol=1e-6)), long_psi([[-1e11]], 3)) <= 1e-6
 
 
 @pytest.mark.slow
