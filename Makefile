@@ -57,8 +57,12 @@ paper: .venv-petsc/.installed ## Make the paper's table and figures in results/p
 paper-large: .venv/.installed-dev ## Run and check the default method on A2 at n = 10000
 	.venv/bin/python drivers checks.paper_large --ranks $(RANKS)
 
-bench: .venv/.installed-dev ## Time ours against SciPy on all cores
+bench: .venv/.installed-dev ## Time ours against SciPy: the survey of arrays, then large matrices on all cores
+	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers bench.survey
 	.venv/bin/python drivers bench.whole $(if $(MATRICES),--matrices "$(MATRICES)") $(ARGS)
+
+survey: .venv/.installed-dev ## Time only the arrays and stacks drawn at random, on one core
+	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers bench.survey $(ARGS)
 
 bench-profile: .venv/.installed-dev ## Show where the time goes
 	.venv/bin/python drivers bench.time_shares

@@ -95,8 +95,8 @@ def main() -> None:
             )
             print(f"| {label} | {chosen} | {loss:.2f} | {', '.join(each)} |", flush=True)
     print("\n| plan | slowdown without it | on |\n" + "|---" * 3 + "|")
-    for name, (gain, label) in sorted(gains.items()):
-        print(f"| {name} | {gain:.2g} | {label} |")
+    for name, (most, label) in sorted(gains.items()):
+        print(f"| {name} | {most:.2g} | {label} |")
     seconds, parts = map(np.array, zip(*timed, strict=True))
 
     def misfits(logs: Any) -> Any:

@@ -5,6 +5,7 @@ import json
 import tempfile
 import timeit
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy import sparse
 
 import psimpi
 from cluster import children
-from models import references, workloads
+from models import workloads
 from models.long_action import psi_action
 from models.references import Array, a1_psi2, relative_error
 
@@ -46,13 +47,15 @@ def judge(name: str, scale: float, a: Array, ours: Array) -> Callable[[Array], f
 
 def compare(name: str, scale: float, a: Array, peer: str, rounds: int) -> None:
     """Print a row, from the best of some rounds in which the two take turns."""
-    ours, theirs = [], []
+    ours, loose, theirs = [], [], []
     with tempfile.TemporaryDirectory() as directory:
         folder = Path(directory)
         source, target = folder / "a.npy", folder / "peer.npy"
         np.save(source, a)
         masses = ["elements"] * (name == "elements")
         for _ in range(rounds):
+            report = children.program(children.CORES, folder, f"matrix.file={source}", "tol=1e-10")
+            loose.append(report["seconds"]["compute"])
             report = children.program(children.CORES, folder, f"matrix.file={source}")
             ours.append(report["seconds"]["compute"])
             printed = children.python(
@@ -63,6 +66,7 @@ def compare(name: str, scale: float, a: Array, peer: str, rounds: int) -> None:
     error = judge(name, scale, a, x)
     cells = [f"{name}, {len(a)}", f"{scale:g}", report["route"], f"{min(ours):.2f}", peer]
     cells += [f"{min(theirs):.2f}", f"{min(theirs) / min(ours):.1f}"]
+    cells.append(f"{min(ours) / min(loose):.1f}")
     cells += (
         [f"{error(x):.0e}", f"{error(y):.0e}"] if error else ["", f"({relative_error(y, x):.0e})"]
     )
@@ -70,28 +74,12 @@ def compare(name: str, scale: float, a: Array, peer: str, rounds: int) -> None:
 
 
 def calls() -> None:
-    """Print the rows for Python calls on small matrices."""
-    small, medium = (workloads.build("dense", n) for n in (10, 200))
-    bordered = np.eye(800, k=200)
-    bordered[:200, :200] = medium
-    cases: list[tuple[str, Callable[[], object], str, Callable[[], object]]] = [
-        (
-            "ψ₂, n = 10",
-            lambda: psimpi.psi(small, 2),
-            "SciPy accurate",
-            lambda: references.scipy_psi_accurate(small, 2),
-        ),
-        (
-            "φ₀ to φ₃, n = 200",
-            lambda: psimpi.phi(medium, [0, 1, 2, 3]),
-            "one augmented `expm`",
-            lambda: scipy.linalg.expm(bordered),
-        ),
-    ]
-    print("\n| call | ms | peer | peer's ms | ratio |\n" + "|---" * 5 + "|")
-    for work, ours, name, peer in cases:
-        mine, theirs = (1e3 * min(timeit.repeat(f, number=1, repeat=20)) for f in (ours, peer))
-        print(f"| {work} | {mine:.3g} | {name} | {theirs:.3g} | {theirs / mine:.2g} |")
+    """Time a Python call for a list of orders."""
+    a, bordered = workloads.build("dense", 200), np.eye(800, k=200)
+    bordered[:200, :200] = a
+    both = partial(psimpi.phi, a, [0, 1, 2, 3]), partial(scipy.linalg.expm, bordered)
+    ours, theirs = (1e3 * min(timeit.repeat(call, number=1, repeat=20)) for call in both)
+    print(f"\nφ₀ to φ₃, n = 200: {ours:.3g} ms, or {theirs / ours:.2g}× one augmented expm")
 
 
 def main() -> None:
@@ -102,8 +90,10 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--patience", type=float, help="has no effect: every peer here is quick")
     options = parser.parse_args()
-    print("| class, n | scale | route | s | peer | peer's s | ratio | error | peer's error |")
-    print("|---" * 9 + "|")
+    print(
+        "| class, n | scale | route | s | peer | peer's s | ratio | gain | error | peer's error |"
+    )
+    print("|---" * 10 + "|")
     for name, n, scales, peer in WORK:
         is_wanted = not options.only or name in options.only
         for scale in (

@@ -12,7 +12,7 @@ from models.references import Array
 
 def _log_uniform(rng: Generator, low: float, high: float) -> float:
     """Draw a number whose logarithm is uniform."""
-    return low * (high / low) ** rng.random()
+    return float(low * (high / low) ** rng.random())
 
 
 def _noise(rng: Generator, n: int, *, is_complex: bool = False) -> Array:
@@ -39,7 +39,7 @@ def _sampled_plant(rng: Generator, n: int) -> Array:
 def _regulator(rng: Generator, n: int) -> Array:
     """The Hamiltonian matrix of a Riccati equation; half of its modes grow."""
     a, b, c = (_noise(rng, n // 2) for _ in range(3))
-    return _log_uniform(rng, 0.1, 6) * np.block([[a, -b @ b.T], [-c.T @ c, -a.T]])
+    return np.asarray(_log_uniform(rng, 0.1, 6) * np.block([[a, -b @ b.T], [-c.T @ c, -a.T]]))
 
 
 def _structure(rng: Generator, n: int) -> Array:
@@ -74,13 +74,13 @@ def _decay(rng: Generator, n: int) -> Array:
 def _network(rng: Generator, n: int) -> Array:
     """The adjacency matrix of a graph, whose exponential counts walks."""
     edges = np.triu(rng.random((n, n)) < 5 / n, 1)
-    return _log_uniform(rng, 0.1, 2) * (edges | edges.T)
+    return np.asarray(_log_uniform(rng, 0.1, 2) * (edges | edges.T))
 
 
 def _rotation(rng: Generator, n: int) -> Array:
     """A real skew-symmetric matrix, as in an orthogonal layer of a neural network."""
     half = _noise(rng, n)
-    return _log_uniform(rng, 0.1, 20) * (half - half.T)
+    return np.asarray(_log_uniform(rng, 0.1, 20) * (half - half.T))
 
 
 def _covariance(rng: Generator, n: int) -> Array:
@@ -93,13 +93,15 @@ def _covariance(rng: Generator, n: int) -> Array:
 def _quantum(rng: Generator, n: int) -> Array:
     """−iHt for a dense Hamiltonian."""
     half = _noise(rng, n, is_complex=True)
-    return -1j * _log_uniform(rng, 0.3, 100) * (half + half.conj().T)
+    return np.asarray(-1j * _log_uniform(rng, 0.3, 100) * (half + half.conj().T))
 
 
 def _waveguide(rng: Generator, n: int) -> Array:
     """The paraxial wave equation with absorbing edges, which is complex symmetric."""
     x = np.linspace(-1, 1, n)
-    return _log_uniform(rng, 0.3, 50) * (1j * (_rod(n) + np.diag(np.cos(9 * x))) - np.diag(x**8))
+    return np.asarray(
+        _log_uniform(rng, 0.3, 50) * (1j * (_rod(n) + np.diag(np.cos(9 * x))) - np.diag(x**8))
+    )
 
 
 def _scattering(rng: Generator, n: int) -> Array:

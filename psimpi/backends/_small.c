@@ -1,7 +1,7 @@
 /* φ_ℓ and ψ_ℓ of arrays that one process holds, one matrix or a stack. Called by small.py.
  *
- * This file chooses the passes. The rest is in small_arrays/, each part on top of the one before: pairs,
- * matrices, gemm, products, solve, estimate, seed, survey, pass, eigenvectors. */
+ * This file chooses the passes. The rest is in small_arrays/, each part on top of the one before:
+ * pairs, matrices, gemm, products, solve, estimate, seed, survey, pass, eigenvectors. */
 #include <float.h>
 
 #include "small_arrays/eigenvectors.h"
@@ -12,7 +12,7 @@
 #define PAIRS_COST 9
 #define MOST_FOR_PAIRS 512  /* the order up to which they stay in the cache */
 #define HUMP_MARGIN 0x1p8   /* a guess of what the model will add to the doublings' loss */
-#define MOST_GAP 1e-6       /* if double precision got six digits, errors are proportional to the unit */
+#define MOST_GAP 1e-6       /* once double has six digits, errors are proportional to the unit */
 #define LUCK 32             /* by which two passes may agree better than either is right */
 #define FIRST_DIGITS 1e-3
 #define LAST_RESORT 1e-15   /* pairs stand with this estimate, whatever was wanted */
@@ -23,7 +23,7 @@ enum { ANY_PRECISION, ONLY_DOUBLE, ONLY_EXTENDED };
 typedef struct {
     dgemm *blas;
     double t, tol, wanted;
-    double most_products, most_if_hermitian; /* in the forecast of a member that is to be computed */
+    double most_products, most_if_hermitian; /* in the forecast of a member that is computed */
     int32_t n, parts, inverts, precision, count, orders[MOST_ORDER + 1];
 } job;
 
@@ -70,15 +70,16 @@ static double gap_to_double(const pass *p, memory *m, const job *j, const survey
     return isfinite(plain.error) ? plain.gap : INFINITY;
 }
 
-/* Run a pass in double-double, and say whether its error is at most `enough`. Where the model cannot
- * show that, the gap to a pass in double may: two thirds of the added bits are counted then. */
+/* Run a pass in double-double, and say whether its error is at most `enough`. Where the model
+ * cannot show that, the gap to a pass in double may: two thirds of the added bits count then. */
 static int extended_pass(pass *p, memory *m, const job *j, int arithmetic, double enough)
 {
     if (!begin(p->s, m, j, arithmetic)) return 0;
     run_pass(p);
     const double gap = p->error > enough ? gap_to_double(p, m, j, p->A) : INFINITY;
     if (gap <= MOST_GAP) {
-        const double root = cbrt(p->h.unit / UNIT_ROUNDOFF), left_out = isinf(p->margin) ? 0 : p->allowed;
+        const double root = cbrt(p->h.unit / UNIT_ROUNDOFF);
+        const double left_out = isinf(p->margin) ? 0 : p->allowed;
         p->error = smaller(p->error, gap * root * root + left_out);
     }
     return p->error <= enough;
@@ -92,13 +93,14 @@ INLINE int beats_eigenvectors(const pass *p, const job *j, double cost)
 }
 
 /* Run a pass in double, and say whether its error is as wanted. The model is far too cautious for
- * many non-normal matrices. A second pass, at a t that differs in its last bits, rounds otherwise. */
+ * many non-normal matrices. A second pass, at a t that differs in two bits, rounds otherwise. */
 static int plain_pass(pass *p, memory *m, const job *j)
 {
     if (!begin(p->s, m, j, PLAIN)) return 0;
     run_pass(p);
     const double least = 8 * UNIT_ROUNDOFF * (j->inverts ? 4 : power_of_two(p->h.scaling));
-    const int may_help = j->n >= SLICED_FROM && least + LUCK * UNIT_ROUNDOFF * sqrt(j->n) < j->wanted;
+    const int may_help =
+        j->n >= SLICED_FROM && least + LUCK * UNIT_ROUNDOFF * sqrt(j->n) < j->wanted;
     if (p->error > j->wanted && may_help && beats_eigenvectors(p, j, 1)) {
         survey nudged = *p->A;
         nudged.t *= 1 + 6 * UNIT_ROUNDOFF;
@@ -151,7 +153,8 @@ INLINE int compute(pass *p, memory *m, const job *j)
     p->allowed = larger(j->tol / 2, UNIT_ROUNDOFF / 4);
     if (!(has_huge_rates || (is_uneven && j->wanted < LAST_RESORT))) {
         const int slices = s->n >= SLICED_FROM && 16 * sliced_unit(s) * A->norm <= enough;
-        if ((slices || has_pairs) && extended_pass(p, m, j, slices ? SLICED : PAIRS, enough)) return 1;
+        if ((slices || has_pairs) && extended_pass(p, m, j, slices ? SLICED : PAIRS, enough))
+            return 1;
     }
     p->margin = INFINITY;
     const double last = has_huge_rates ? LAST_RESORT : larger(enough, LAST_RESORT);
@@ -240,7 +243,8 @@ int psimpi_small_eigenvectors(const job *j, const double *a, const double *vecto
         give(&s, left);
         if (lines[2 * k + 1] != 0) {
             const matrix terms[] = {x, surveyed_matrix(&s, &A)};
-            combine(&s, &x, 2, (pair[]){{1, 0}, {lines[2 * k + 1], 0}}, terms, exactly(lines[2 * k]), 0);
+            combine(&s, &x, 2, (pair[]){{1, 0}, {lines[2 * k + 1], 0}}, terms,
+                    exactly(lines[2 * k]), 0);
             give(&s, terms[1]);
         }
         norms[k] = norm(&s, x);

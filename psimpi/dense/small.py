@@ -31,6 +31,7 @@ from psimpi.system.memory import has_room, is_negligible
 from psimpi.tasks import Answer, Level, Outcome, Progress, Task, Watcher
 
 _LAST_DIGIT_TO = 96  # the order, doubled if complex, up to which the last digit takes a moment
+_SAFETY = 2.0  # these estimates are cautious, and an error is seldom above one by half
 _MOST_SECONDS = 4.0  # for one call of C, which shows no progress and cannot be interrupted
 _EXTENDED_PRODUCT = 3  # as SLICED_COST in _small.c
 
@@ -119,15 +120,16 @@ def at_once(kernel: small.Kernel, a: Array, values: Array) -> float:
 
 def _job(n: int, dtype: np.dtype[Any], task: Task, t: float) -> small.Job:
     """Without `tol`, an estimate must need no warning. Where exp grows, ψ must match the ratios."""
+    tol, spare = task.tol / _SAFETY, task.spare / _SAFETY
     most = ENOUGH_FOR_RATIOS if task.inverts else WARN_ABOVE
     if task.precision == "double":
-        wanted = max(task.tol, most)
+        wanted = max(tol, most)
     elif task.tol or task.precision == "extended" or has_last_digit(n, dtype):
-        wanted = max(task.tol, LAST_DIGIT)
+        wanted = max(tol, LAST_DIGIT)
     else:
         wanted = min(worth_extending(n, task), most)
     t = -t if task.function == "psi" and not task.inverts else t
-    job = small.Job(n, dtype, task.orders, task.inverts, t, task.precision, task.spare, wanted)
+    job = small.Job(n, dtype, task.orders, task.inverts, t, task.precision, spare, wanted)
     product = array_product_seconds(n, dtype.itemsize)
     return job._replace(most_if_hermitian=eigenvectors.seconds_for(job) / product)
 

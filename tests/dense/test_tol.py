@@ -1,7 +1,5 @@
 """`tol` saves work on every route, and the error stays within it or is warned of."""
 
-import warnings
-
 import numpy as np
 import pytest
 
@@ -87,11 +85,11 @@ def test_cases_on_which_an_estimate_could_be_fooled(number, tol):
 
 
 @pytest.mark.parametrize("number", [2630631, 2631577, 2632622, 2630440, 2620495])
+@pytest.mark.filterwarnings("ignore:.*precision extended")
 def test_the_estimate_in_double_counts_the_rounding_in_a_hump(number):
     case = make_case(number)
     A, call = psimpi.DistMatrix.from_numpy(case.matrix), getattr(psimpi, case.function)
-    with warnings.catch_warnings(action="ignore"):
-        value, report = call(A, case.ell, precision="double", report=True)
+    value, report = call(A, case.ell, precision="double", report=True)
     assert relative_error(whole(value), case.answer) <= 10 * report.error_estimate
     assert relative_error(whole(call(A, case.ell, tol=1e-12)), case.answer) <= 1e-12
 

@@ -90,14 +90,16 @@ static matrix adjoint(space *s, matrix a)
             for (int i = 0; i < s->rows; i++)
                 for (int j = first; j < at_most(first + 2 * LANES, s->rows); j++)
                     y[i * s->stride + j] = sign * x[j * s->stride + i];
-        for (int i = 0; s->stride > s->rows && i < s->rows; i++) AT(y + i * s->stride + s->rows) = (lanes){0};
+        for (int i = 0; s->stride > s->rows && i < s->rows; i++)
+            AT(y + i * s->stride + s->rows) = (lanes){0};
     }
     if (s->arithmetic != PLAIN) clear(result.x + s->extent, s->extent);
     return result;
 }
 
 /* y ← keep·y + v·diag(f) */
-INLINE void scale_columns(const space *s, matrix y, const int keep, matrix v, const complex_number *f)
+INLINE void scale_columns(const space *s, matrix y, const int keep, matrix v,
+                          const complex_number *f)
 {
     if (!keep) clear(y.x, s->extent);
     for (int i = 0; i < s->n; i++) {
@@ -121,10 +123,12 @@ static matrix eigen_residual(space *s, const survey *A, matrix v, const complex_
             double *restrict x = r.x + part * s->plane + row;
             const double sign = part ? -1 : 1;
             if (s->parts == 1)
-                for (int j = 0; j < s->n; j++) x[j] = fma(-own[j], z[j].re, x[j]) + x[s->extent + j];
+                for (int j = 0; j < s->n; j++)
+                    x[j] = fma(-own[j], z[j].re, x[j]) + x[s->extent + j];
             else for (int j = 0; j < s->n; j++) {
-                const pair left = plus_product((pair){x[j], x[s->extent + j]}, exactly(sign * other[j]), exactly(z[j].im));
-                x[j] = fma(-own[j], z[j].re, left.high) + left.low;
+                    const pair left = plus_product((pair){x[j], x[s->extent + j]},
+                                                   exactly(sign * other[j]), exactly(z[j].im));
+                    x[j] = fma(-own[j], z[j].re, left.high) + left.low;
             }
         }
     give(s, a);
@@ -151,8 +155,8 @@ static matrix defect(space *s, matrix vh, matrix v)
 }
 
 /* Return Δf∘G − f(Z)·S. Of a symmetric or Hermitian A, only one triangle of G is known. */
-static matrix correction(space *s, matrix G, matrix S, const complex_number *z, const complex_number *f,
-                         const complex_number *slopes)
+static matrix correction(space *s, matrix G, matrix S, const complex_number *z,
+                         const complex_number *f, const complex_number *slopes)
 {
     const matrix m = take(s);
     clear(m.x, s->extent);
@@ -162,9 +166,10 @@ static matrix correction(space *s, matrix G, matrix S, const complex_number *z, 
             const complex_number step = difference(z[i], z[j]);
             const double squared = step.re * step.re + step.im * step.im, scale = 1 / squared;
             const complex_number reciprocal = {step.re * scale, -step.im * scale};
-            const complex_number slope =
-                squared > CONFLUENT * CONFLUENT ? complex_product(difference(f[i], f[j]), reciprocal)
-                : (complex_number){(slopes[i].re + slopes[j].re) / 2, (slopes[i].im + slopes[j].im) / 2};
+            const complex_number slope = squared > CONFLUENT * CONFLUENT
+                                             ? complex_product(difference(f[i], f[j]), reciprocal)
+                                             : (complex_number){(slopes[i].re + slopes[j].re) / 2,
+                                                                (slopes[i].im + slopes[j].im) / 2};
             set_entry(s, m, place, difference(complex_product(slope, entry_of(s, G, place)),
                                               complex_product(f[i], entry_of(s, S, place))));
         }

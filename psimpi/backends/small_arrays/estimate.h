@@ -11,7 +11,7 @@
 #define MOST_LEVELS 40
 #define VANISHED 1e-280 /* a norm below this has lost digits to underflow */
 #define LEAST_EXPONENT -1075
-#define PROBE_MARGIN 8  /* for the seed, whose rounding a probe cannot see: it is like a doubling's */
+#define PROBE_MARGIN 8 /* for the seed's rounding, which a probe cannot see */
 
 typedef struct {
     int scaling;
@@ -20,7 +20,7 @@ typedef struct {
     double roundings[MOST_LEVELS]; /* the size of the terms that made each level */
 } history;
 
-/* Enter a level. Rounding in a product goes by the norms, or has no pattern and adds up in squares. */
+/* Enter a level. Rounding in a product goes by the norms, or adds up in squares. */
 INLINE void record(const space *s, history *h, int level, matrix E)
 {
     const sizes found = sizes_of(s, E);
@@ -53,7 +53,7 @@ static double exp_error(const history *h, int level)
     return h->unit * (error + early * hump * size) + power_of_two(level) * h->truncation * size;
 }
 
-/* Say whether exp underflows altogether, even times `spread`: a level with a digit or two shows it. */
+/* Say whether exp underflows altogether, even times `spread`: a level with a digit shows it. */
 static int underflows(const history *h, double spread)
 {
     int level = h->scaling;
@@ -77,7 +77,8 @@ static double measured_error(space *s, const history *h, matrix seed, matrix E)
     const size_t count = doubles_in_probes(s);
     double first[count], second[count], direct[count];
     block x = probes_in(s, first), y = {{second, PROBES}, PROBES, x.plane};
-    gemm_of_parts(s, s->rows, PROBES, s->n, 1, whole(s, E).v, x.v, 0, (view){direct, PROBES}, x.plane);
+    gemm_of_parts(s, s->rows, PROBES, s->n, 1, whole(s, E).v, x.v, 0, (view){direct, PROBES},
+                  x.plane);
     for (int64_t step = 0; step < (int64_t)1 << h->scaling; step++) {
         gemm_of_parts(s, s->rows, PROBES, s->n, 1, whole(s, seed).v, x.v, 0, y.v, x.plane);
         const block kept = x;

@@ -1,4 +1,4 @@
-/* Square matrices, real or complex, in double or in double-double: their storage, sums and norms. */
+/* Square matrices, real or complex, in double or double-double: storage, sums and norms. */
 #pragma once
 #include "pairs.h"
 
@@ -11,12 +11,12 @@ enum { PLAIN, SLICED, PAIRS };
 /* The value is the sign with which the imaginary part is mirrored. */
 enum { HERMITIAN = -1, UNSYMMETRIC, SYMMETRIC };
 
-typedef void dgemm(const char *, const char *, const int *, const int *, const int *, const double *,
-                   const double *, const int *, const double *, const int *, const double *,
-                   double *, const int *);
+typedef void dgemm(const char *, const char *, const int *, const int *, const int *,
+                   const double *, const double *, const int *, const double *, const int *,
+                   const double *, double *, const int *);
 
 /* What all matrices of a computation share. A matrix is a sequence of planes: its real part, any
- * imaginary part, and then the low words of those. Each plane is padded with zeros to whole lanes. */
+ * imaginary part, and then the low words of those. Each plane is padded to whole lanes with 0. */
 typedef struct {
     int n, rows, stride, parts;
     size_t plane, extent; /* the entries of one plane, and of all high words */
@@ -72,16 +72,20 @@ INLINE matrix load(space *s, const double *a, double t)
     if (n < 64 || s->arithmetic != PLAIN) clear(result.x, doubles_in_matrix(s));
     else for (int p = 0; p < s->parts; p++) {
         for (int i = 0; i < n; i++)
-            memset(result.x + p * s->plane + i * s->stride + n, 0, (s->stride - n) * sizeof(double));
-        memset(result.x + p * s->plane + n * s->stride, 0, (s->rows - n) * s->stride * sizeof(double));
+            memset(result.x + p * s->plane + i * s->stride + n, 0,
+                   (s->stride - n) * sizeof(double));
+        memset(result.x + p * s->plane + n * s->stride, 0,
+               (s->rows - n) * s->stride * sizeof(double));
     }
     for (int i = 0; i < n; i++, a += n * s->parts) {
         double *restrict row = result.x + i * s->stride;
         if (s->parts == 1) for (int j = 0; j < n; j++) row[j] = t * a[j];
-        else for (int j = 0; j < n; j++) row[j] = t * a[2 * j], row[s->plane + j] = t * a[2 * j + 1];
+        else
+            for (int j = 0; j < n; j++) row[j] = t * a[2 * j], row[s->plane + j] = t * a[2 * j + 1];
         for (int p = 0; s->arithmetic != PLAIN && fabs(t) != 1 && p < s->parts; p++)
             for (int j = 0; j < n; j++)
-                row[s->extent + p * s->plane + j] = fma(t, a[s->parts * j + p], -row[p * s->plane + j]);
+                row[s->extent + p * s->plane + j] =
+                    fma(t, a[s->parts * j + p], -row[p * s->plane + j]);
     }
     return result;
 }
@@ -113,7 +117,8 @@ INLINE void plain_sum(size_t extent, double *y, int count, const pair *c, const 
     for (size_t i = 0; i < extent; i += 4 * HALF) { /* a plane is a multiple of that */
         lanes sums[4] = {{0}};
         for (int k = 0; k < count; k++)
-            UNROLLED for (int h = 0; h < 4; h++) sums[h] += c[k].high * AT(terms[k].x + i + h * HALF);
+            UNROLLED for (int h = 0; h < 4; h++)
+                sums[h] += c[k].high * AT(terms[k].x + i + h * HALF);
         UNROLLED for (int h = 0; h < 4; h++) AT(y + i + h * HALF) = sums[h];
     }
 }
@@ -137,7 +142,7 @@ static void precise_sum(size_t extent, double *y, int count, const pair *c, cons
     }
 }
 
-/* y ← shift·I + Σ c[k]·terms[k], of which y may be one. A `rough` sum needs only double precision. */
+/* y ← shift·I + Σ c[k]·terms[k], of which y may be one. A `rough` sum is only in double. */
 INLINE void combine(const space *s, matrix *y, int count, const pair *c, const matrix *terms,
                     pair shift, int rough)
 {

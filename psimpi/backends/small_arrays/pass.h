@@ -18,7 +18,7 @@ typedef struct {
     const int32_t *orders; /* ascending */
     double allowed;        /* the relative error that truncation and shortcuts may cost */
     double wanted;         /* the estimate above which the error is worth measuring */
-    double margin;         /* by which rounding is kept below `allowed`, or infinity for all digits */
+    double margin; /* by which rounding is kept below `allowed`, or infinity for all digits */
     double *values;        /* the results go here, */
     size_t values_stride;  /* one order after the other at this distance, */
     int only_compares;     /* or are only compared with what is there */
@@ -31,7 +31,9 @@ typedef struct {
 
 INLINE double unit_of(const space *s)
 {
-    return s->arithmetic == PLAIN ? UNIT_ROUNDOFF : s->arithmetic == SLICED ? sliced_unit(s) : PAIRS_UNIT;
+    return s->arithmetic == PLAIN    ? UNIT_ROUNDOFF
+           : s->arithmetic == SLICED ? sliced_unit(s)
+                                     : PAIRS_UNIT;
 }
 
 INLINE double factorial(int k) { return 1 / reciprocals[k].high; }
@@ -46,10 +48,12 @@ static void deliver(pass *p, int k, matrix x, double error)
     for (int i = 0; is_triangular(A) && i < s->parts * s->rows; i++) {
         const int own = i % s->rows;
         if (!A->lower) memset(x.x + i * s->stride, 0, own * sizeof(double));
-        if (!A->upper) memset(x.x + i * s->stride + own + 1, 0, (s->stride - own - 1) * sizeof(double));
+        if (!A->upper)
+            memset(x.x + i * s->stride + own + 1, 0, (s->stride - own - 1) * sizeof(double));
     }
     double size = norm(s, x);
-    if (p->inverts && UNIT_ROUNDOFF * size > NEAR_POLE * factorial(p->orders[k] - 1) * (p->orders[k] + A->norm))
+    if (p->inverts &&
+        UNIT_ROUNDOFF * size > NEAR_POLE * factorial(p->orders[k] - 1) * (p->orders[k] + A->norm))
         error = INFINITY;
     if (A->scales) rescale(s, x, A->scales, 1), size = norm(s, x);
     if (size > VANISHED && isfinite(size)) p->error = larger(p->error, error * A->spread / size);
@@ -65,7 +69,8 @@ static void deliver(pass *p, int k, matrix x, double error)
     give(s, x);
 }
 
-/* In a triangular matrix, squaring would double the diagonal's error each time (Al-Mohy and Higham). */
+/* In a triangular matrix, squaring would double the diagonal's error each time (Al-Mohy and
+ * Higham). */
 INLINE void finish_level(pass *p, int level, matrix E)
 {
     const space *s = p->s;
@@ -80,8 +85,8 @@ INLINE void finish_level(pass *p, int level, matrix E)
     record(s, &p->h, level, E);
 }
 
-/* Sum the series of φ_ℓ, with `powers` of A − shift·I. `per_level` is the products of a doubling, and
- * `gain` the most by which later steps are expected to magnify an error. */
+/* Sum the series of φ_ℓ, with `powers` of A − shift·I. `per_level` is the products of a doubling,
+ * and `gain` the most by which later steps are expected to magnify an error. */
 INLINE matrix seed(pass *p, const powers *found, int ell, double shift, int per_level, double gain)
 {
     const space *s = p->s;
@@ -90,17 +95,23 @@ INLINE matrix seed(pass *p, const powers *found, int ell, double shift, int per_
     const int least = least_scaling(found);
     for (int scaling = least; scaling <= least + 1; scaling++) {
         const double share = p->allowed * power_of_two(-scaling) / gain, least_unit = unit_of(s);
-        const double own_unit = s->arithmetic == PLAIN ? least_unit : larger(share / p->margin, least_unit);
+        const double own_unit =
+            s->arithmetic == PLAIN ? least_unit : larger(share / p->margin, least_unit);
         const double error = larger(isinf(p->margin) ? 0 : share / 32, least_unit / 8);
         const series other = series_for(found, ell, scaling, error, own_unit / UNIT_ROUNDOFF);
-        if (scaling == least || other.groups + other.precise + per_level * (1 + (s->arithmetic != PLAIN)) <
-                                    plan.groups + plan.precise || plan.tail > error)
+        if (scaling == least ||
+            other.groups + other.precise + per_level * (1 + (s->arithmetic != PLAIN)) <
+                plan.groups + plan.precise ||
+            plan.tail > error)
             plan = other, unit = own_unit;
         if (plan.groups <= 2) break;
     }
     const double exponent = shift * power_of_two(-plan.scaling);
-    const pair factor = shift == 0 ? exactly(1) : s->arithmetic == PLAIN ? exactly(exp(exponent)) : precise_exp(exponent);
-    /* The tail is relative to the constant term, and exp may be as far below that as the total is above. */
+    const pair factor = shift == 0               ? exactly(1)
+                        : s->arithmetic == PLAIN ? exactly(exp(exponent))
+                                                 : precise_exp(exponent);
+    /* The tail is relative to the constant term, and exp may be as far below that as the total is
+     * above. */
     p->h.scaling = plan.scaling, p->h.unit = unit;
     p->h.truncation = plan.tail * smaller(plan.total, 8);
     p->h.roundings[0] = factor.high * (plan.total + fabs(exponent) * (s->arithmetic == PLAIN));
@@ -120,14 +131,17 @@ INLINE matrix exponential(pass *p, double gain, int is_relative, double *error)
     history *h = &p->h;
     const matrix shifted = surveyed_matrix(s, p->A);
     add_identity(s, shifted, exactly(-p->A->shift));
-    const powers found = powers_of(s, shifted, p->A->shifted_norm, power_count(p, p->A->shifted_norm));
+    const powers found =
+        powers_of(s, shifted, p->A->shifted_norm, power_count(p, p->A->shifted_norm));
     const matrix first = seed(p, &found, 0, p->A->shift, 1, gain);
     for (int i = 0; i < found.count; i++) give(s, found.of[i]);
     matrix E = first;
     finish_level(p, 0, E);
     for (int level = 1; level <= h->scaling; level++) {
         const double bound = h->norms[level - 1] * h->norms[level - 1];
-        if (!is_relative && bound * gain * larger(p->A->norm, 1) < smaller(h->unit, p->allowed) / 32 && !isinf(p->margin)) {
+        if (!is_relative &&
+            bound * gain * larger(p->A->norm, 1) < smaller(h->unit, p->allowed) / 32 &&
+            !isinf(p->margin)) {
             *error = bound, E.lower = E.upper = 0;
             clear(E.x, doubles_in_matrix(s));
             if (level > 1) give(s, first);
@@ -141,14 +155,15 @@ INLINE matrix exponential(pass *p, double gain, int is_relative, double *error)
     const double size = h->norms[h->scaling], scale = is_relative ? size : larger(size, 1) / gain;
     *error = exp_error(h, h->scaling);
     if (!h->scaling) return E;
-    const int is_cheap = power_of_two(h->scaling) <= 2 * s->n; /* about as much as the pass itself */
+    const int is_cheap = power_of_two(h->scaling) <= 2 * s->n; /* no more than the pass itself */
     if (s->arithmetic == PLAIN && is_cheap && !(*error <= p->wanted * scale) && size > VANISHED)
         *error = smaller(measured_error(s, h, first, E) * size, *error);
     give(s, first);
     return E;
 }
 
-/* Return divisor⁻¹·b in the place of b, with the solve's error and the divisor's gain. Free the divisor. */
+/* Return divisor⁻¹·b in the place of b, with the solve's error and the divisor's gain. Free the
+ * divisor. */
 static matrix divided(pass *p, matrix divisor, matrix b, double *size, double *error, double *gain)
 {
     space *s = p->s;
@@ -156,7 +171,8 @@ static matrix divided(pass *p, matrix divisor, matrix b, double *size, double *e
     double reached = isinf(p->margin) ? UNIT_ROUNDOFF * 0x1p-30 : p->allowed / 8;
     const matrix x = solved(s, divisor, &f, b, &reached);
     *size = norm(s, x), *gain = f.gain;
-    *error = *size * (p->h.unit * f.gain * norm(s, divisor) + (s->arithmetic == PLAIN ? 0 : reached));
+    *error =
+        *size * (p->h.unit * f.gain * norm(s, divisor) + (s->arithmetic == PLAIN ? 0 : reached));
     give(s, f.lu), give(s, divisor);
     return x;
 }
@@ -186,12 +202,14 @@ static void psis_by_division(pass *p, matrix a, matrix E, double exp_error)
     for (int k = 0; k < p->count; k++) {
         const int second = p->orders[k] == 2;
         matrix divisor = take(s), x = second ? product(s, a, E, 0) : affine(s, 1, a, exactly(0));
-        combine(s, &divisor, 1 + second, (pair[]){{1, 0}, {-1, 0}}, (matrix[]){E, a}, exactly(-1), 0);
+        combine(s, &divisor, 1 + second, (pair[]){{1, 0}, {-1, 0}}, (matrix[]){E, a}, exactly(-1),
+                0);
         if (second) combine(s, &x, 2, (pair[]){{1, 0}, {-1, 0}}, (matrix[]){x, E}, exactly(1), 0);
         double size, error, gain;
         x = divided(p, divisor, x, &size, &error, &gain);
         if (second) {
-            error += (1 + gain) * (1 + size) * exp_error + gain * p->h.unit * (1 + p->A->norm * exp_size);
+            error += (1 + gain) * (1 + size) * exp_error +
+                     gain * p->h.unit * (1 + p->A->norm * exp_size);
             combine(s, &x, 2, (pair[]){{1, 0}, {-1, 0}}, (matrix[]){x, a}, exactly(1), 0);
         } else {
             matrix rest = take(s); /* ψ_1·E */
@@ -227,7 +245,8 @@ INLINE int by_division(pass *p)
 
 /* Return shift·I + Σ weights[j]·φ_j(2B) over j ≤ ell, with one product. It follows from
  * φ_j(2B) = 2⁻ʲ·[φ_0·φ_j + Σ_{i=1..j} φ_i/(j − i)!]. Only the last `count` weights are given. */
-INLINE matrix doubled(space *s, const matrix *phis, int ell, int count, const pair *weights, pair shift)
+INLINE matrix doubled(space *s, const matrix *phis, int ell, int count, const pair *weights,
+                      pair shift)
 {
     pair c[MOST_ORDER + 1], own[2];
     matrix terms[MOST_ORDER + 1], mix = phis[ell];
@@ -238,23 +257,27 @@ INLINE matrix doubled(space *s, const matrix *phis, int ell, int count, const pa
             if (s->arithmetic == PLAIN) c[i].high += own[k].high * reciprocals[j - i].high;
             else c[i] = plus_product(c[i], own[k], reciprocals[j - i]);
     }
-    if (count > 1) mix = take(s), combine(s, &mix, count, own, phis + ell + 1 - count, exactly(0), 0);
+    if (count > 1)
+        mix = take(s), combine(s, &mix, count, own, phis + ell + 1 - count, exactly(0), 0);
     terms[0] = product(s, phis[0], mix, 0), c[0] = count > 1 ? exactly(1) : own[0];
     if (count > 1) give(s, mix);
     if (ell) combine(s, terms, ell + 1, c, terms, shift, 0);
     return terms[0];
 }
 
-/* ψ_ℓ = D⁻¹·(σI − A), where D = (σI − A)·φ_ℓ = I/(ℓ−1)! + σ·φ_ℓ − φ_{ℓ−1} stays near a multiple of I
- * however stiff A is. σ is ℓ, as in the linear start, or lies to the right of all real eigenvalues. */
+/* ψ_ℓ = D⁻¹·(σI − A), where D = (σI − A)·φ_ℓ = I/(ℓ−1)! + σ·φ_ℓ − φ_{ℓ−1} stays near a multiple of
+ * I however stiff A is. σ is ℓ, as in the linear start, or lies to the right of all real
+ * eigenvalues. */
 static void psi_from_chain(pass *p, int k, const matrix *phis, double chain_error)
 {
     space *s = p->s;
     const history *h = &p->h;
     const int ell = p->orders[k];
     const double half = h->norms[h->scaling - 1];
-    const double sigma = half > 1.25 ? larger(ell, ceil(4 * log(half))) : ell, c = reciprocals[ell - 1].high;
-    const matrix divisor = doubled(s, phis, ell, 2, (pair[]){{-1, 0}, {sigma, 0}}, reciprocals[ell - 1]);
+    const double sigma = half > 1.25 ? larger(ell, ceil(4 * log(half))) : ell;
+    const double c = reciprocals[ell - 1].high;
+    const matrix divisor =
+        doubled(s, phis, ell, 2, (pair[]){{-1, 0}, {sigma, 0}}, reciprocals[ell - 1]);
     add_identity(s, divisor, scaled(reciprocals[ell - 1], -1));
     const double residual = norm(s, divisor) / c;
     add_identity(s, divisor, reciprocals[ell - 1]);
@@ -265,7 +288,8 @@ static void psi_from_chain(pass *p, int k, const matrix *phis, double chain_erro
     matrix rest = a;
     combine(s, &rest, 2, (pair[]){{1, 0}, {1 / c, 0}}, (matrix[]){x, a}, exactly(-sigma / c), 1);
     const double known = norm(s, rest) + 4 * UNIT_ROUNDOFF * size;
-    const double below = ell > 1 ? chain_error * reciprocals[ell - 2].high : exp_error(h, h->scaling);
+    const double below =
+        ell > 1 ? chain_error * reciprocals[ell - 2].high : exp_error(h, h->scaling);
     error += gain * (below + sigma * c * chain_error) * smaller(known / residual, size);
     give(s, rest);
     deliver(p, k, x, error + h->unit * size * gain * c * (1 + sigma / ell));
@@ -277,7 +301,8 @@ INLINE void by_doubling(pass *p)
     space *s = p->s;
     history *h = &p->h;
     const int ell = p->orders[p->count - 1];
-    const powers found = powers_of(s, surveyed_matrix(s, p->A), p->A->norm, power_count(p, p->A->norm));
+    const powers found =
+        powers_of(s, surveyed_matrix(s, p->A), p->A->norm, power_count(p, p->A->norm));
     matrix phis[MOST_ORDER + 1];
     phis[ell] = seed(p, &found, ell, 0, ell + 1, 8);
     for (int i = 1; i < found.count; i++) give(s, found.of[i]);
@@ -288,15 +313,18 @@ INLINE void by_doubling(pass *p)
     give(s, found.of[0]);
     /* Each step down multiplies the seed's errors by B, and each order is 1/j! in size. */
     double down = 1, most = 1;
-    for (int j = ell; j > 0; j--) most = larger(most, down *= smaller(p->A->norm * power_of_two(-h->scaling), 2 * REACH) / j);
+    for (int j = ell; j > 0; j--)
+        most = larger(most, down *= smaller(p->A->norm * power_of_two(-h->scaling), 2 * REACH) / j);
     h->roundings[0] *= most, h->truncation *= most;
 
     for (int k = 0; !h->scaling && k < p->count; k++) {
         const int j = p->orders[k];
-        double size, error = (h->unit * h->roundings[0] + h->truncation) * reciprocals[j].high, more, gain;
+        const double error = (h->unit * h->roundings[0] + h->truncation) * reciprocals[j].high;
+        double size, more, gain;
         if (!p->inverts) deliver(p, k, phis[j], error);
         else {
-            const matrix x = divided(p, phis[j], affine(s, 0, phis[j], exactly(1)), &size, &more, &gain);
+            const matrix x =
+                divided(p, phis[j], affine(s, 0, phis[j], exactly(1)), &size, &more, &gain);
             deliver(p, k, x, more + gain * error * size);
         }
     }
@@ -362,5 +390,6 @@ static void run_pass(pass *p)
     if (p->orders[p->count - 1] == 0) {
         const matrix E = exponential(p, 1, 1, &error);
         deliver(p, 0, E, error);
-    } else if (!(p->divides = !isinf(p->margin) && division_pays(p) && by_division(p))) by_doubling(p);
+    } else if (!(p->divides = !isinf(p->margin) && division_pays(p) && by_division(p)))
+        by_doubling(p);
 }

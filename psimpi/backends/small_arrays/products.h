@@ -39,7 +39,9 @@ INLINE void plane_product(space *s, const pattern *p, double alpha, double *a, d
         return;
     }
     if (!keep) clear(c, s->plane);
-    const int height = s->n < 3 * BLAS_FROM ? HALF : s->n < 12 * BLAS_FROM ? BLAS_FROM : 2 * BLAS_FROM;
+    const int height = s->n < 3 * BLAS_FROM    ? HALF
+                       : s->n < 12 * BLAS_FROM ? BLAS_FROM
+                                               : 2 * BLAS_FROM;
     double work = 0;
     for (int i = 0; i < s->rows; i += height) {
         const int rows = at_most(height, s->rows - i);
@@ -56,8 +58,8 @@ INLINE void plane_product(space *s, const pattern *p, double alpha, double *a, d
  *
  * A complex product takes three real ones, as the imaginary part of (p + iq)·(r + is) is
  * (p + q)·(r + s) − pr − qs. That is accurate only relative to the modulus. */
-static void plain_products(space *s, const pattern *p, int count, double *const *a, double *const *b,
-                           double *c)
+static void plain_products(space *s, const pattern *p, int count, double *const *a,
+                           double *const *b, double *c)
 {
     const size_t im = s->plane;
     if (s->parts == 1 || s->n < THREE_FOR_FOUR_FROM || s->has_faint_part) {
@@ -74,7 +76,8 @@ static void plain_products(space *s, const pattern *p, int count, double *const 
     double *x = scratch.x, *y = x + im;
     for (int k = 0; k < count; k++) {
         for (size_t i = 0; i < im; i += HALF)
-            AT(x + i) = AT(a[k] + i) + AT(a[k] + im + i), AT(y + i) = AT(b[k] + i) + AT(b[k] + im + i);
+            AT(x + i) = AT(a[k] + i) + AT(a[k] + im + i),
+            AT(y + i) = AT(b[k] + i) + AT(b[k] + im + i);
         plane_product(s, p, 1, x, y, k > 0, c + im);
     }
     for (int k = 0; k < count; k++) {
@@ -131,10 +134,11 @@ INLINE double sliced_unit(const space *s)
  * By Cauchy and Schwarz its sums stay below the product of the two lengths. */
 static void sliced_product(space *s, const pattern *p, double *c)
 {
-    const matrix x = sliced(s, p->a, 1, SLICE_BITS + 1 - s->parts), y = sliced(s, p->b, 0, SLICE_BITS);
+    const matrix x = sliced(s, p->a, 1, SLICE_BITS + 1 - s->parts);
+    const matrix y = sliced(s, p->b, 0, SLICE_BITS);
     plain_products(s, p, 1, &x.x, &y.x, c);
-    plain_products(s, p, 2, (double *[]){x.x, x.x + s->extent}, (double *[]){y.x + s->extent, p->b.x},
-                   c + s->extent);
+    plain_products(s, p, 2, (double *[]){x.x, x.x + s->extent},
+                   (double *[]){y.x + s->extent, p->b.x}, c + s->extent);
     for (size_t i = 0; i < s->extent; i += HALF)
         TWO_SUM(AT(c + i), AT(c + s->extent + i), AT(c + i), AT(c + s->extent + i));
     give(s, y), give(s, x);
@@ -159,7 +163,7 @@ INLINE void add_pairs(const space *s, reach r, const double sign, const double *
 }
 
 /* Each entry gets an error of about 2⁻¹⁰⁰·Σ|a|·|b|, however small it is. Its sum starts from four
- * times that total, so it never halves or doubles, and the difference of two partial sums is exact. */
+ * times that total, so it never halves or doubles, and two partial sums differ exactly. */
 static void pairs_product(space *s, const pattern *p, double *c)
 {
     const matrix moduli = take(s), starts = take(s);
@@ -175,7 +179,8 @@ static void pairs_product(space *s, const pattern *p, double *c)
     s->products += 4 * s->parts * s->parts * (s->products - before);
     if (!is_full(s, p) || s->stride > s->rows) clear(c, 2 * s->extent);
     for (int row = 0; row < s->rows; row += HALF) {
-        const reach r = is_full(s, p) ? (reach){0, s->n, 0, s->rows} : reach_of(s, p, row, row + HALF);
+        const reach r =
+            is_full(s, p) ? (reach){0, s->n, 0, s->rows} : reach_of(s, p, row, row + HALF);
         for (int j = r.first_column; j < r.end_column; j += HALF)
             for (int part = 0; part < s->parts; part++) {
                 const double *left = a + row * stride, *start = starts.x + row * stride + j;

@@ -44,7 +44,8 @@ INLINE int powers_for(double norm, double error)
 {
     const double radius = smaller(norm, REACH / 2);
     int degree = 1, count = 1;
-    for (double term = radius * radius; term * reciprocals[degree + 1].high > error; term *= radius) degree++;
+    for (double term = radius * radius; term * reciprocals[degree + 1].high > error; term *= radius)
+        degree++;
     while (count * (count + 1) < degree) count++;
     /* In double-double the powers cost more than the other products, most of which are rough. */
     return at_most(count, error < UNIT_ROUNDOFF * 0x1p-30 ? MOST_POWERS : MOST_POWERS - 1);
@@ -69,7 +70,7 @@ INLINE int least_scaling(const powers *p)
     return scaling;
 }
 
-/* Cut the series where its tail is below `error`. Terms below `rough` need only double precision. */
+/* Cut the series where its tail is below `error`. Terms below `rough` may be in double. */
 INLINE series series_for(const powers *p, int ell, int scaling, double error, double rough)
 {
     series found = {scaling, .total = 1};
@@ -79,7 +80,8 @@ INLINE series series_for(const powers *p, int ell, int scaling, double error, do
         const pair *c = reciprocals + ell + found.groups * p->count + 1;
         found.tail = 0;
         for (int i = 0; i < p->count; i++) found.tail += leading * sizes[i] * c[i].high;
-        if ((found.groups && found.tail <= error) || found.groups * p->count >= MOST_DEGREE) return found;
+        if ((found.groups && found.tail <= error) || found.groups * p->count >= MOST_DEGREE)
+            return found;
         found.total += found.tail;
         if (found.tail > rough) found.precise = found.groups + 1;
     }
@@ -95,7 +97,8 @@ INLINE matrix summed(space *s, const powers *p, int ell, series plan, const pair
     for (int group = plan.groups - 1; group >= 0; group--) {
         const int is_first = group == plan.groups - 1, rough = group >= plan.precise;
         for (int i = 0; i < count; i++)
-            c[i] = scaled(reciprocals[ell + group * count + i + 1], power_of_two(-plan.scaling * (i + 1)));
+            c[i] = scaled(reciprocals[ell + group * count + i + 1],
+                          power_of_two(-plan.scaling * (i + 1)));
         if (!is_first) {
             terms[count] = product(s, p->of[count - 1], sum, group + 1 >= plan.precise ? ROUGH : 0);
             c[count] = exactly(power_of_two(-plan.scaling * count));
@@ -103,7 +106,8 @@ INLINE matrix summed(space *s, const powers *p, int ell, series plan, const pair
         pair constant = group ? exactly(0) : reciprocals[ell];
         if (factor && !group) {
             for (int i = 0; i < count + !is_first; i++)
-                c[i] = s->arithmetic == PLAIN ? exactly(c[i].high * factor->high) : times(c[i], *factor);
+                c[i] = s->arithmetic == PLAIN ? exactly(c[i].high * factor->high)
+                                              : times(c[i], *factor);
             constant = times(constant, *factor);
         }
         combine(s, &sum, count + !is_first, c, terms, constant, rough && group);

@@ -20,7 +20,10 @@ typedef struct {
     size_t plane;
 } block;
 
-INLINE block whole(const space *s, matrix a) { return (block){{a.x, s->stride}, s->stride, s->plane}; }
+INLINE block whole(const space *s, matrix a)
+{
+    return (block){{a.x, s->stride}, s->stride, s->plane};
+}
 
 /* Row i of x becomes keep·itself + sign·c·(row k), for the entry c of a matrix. */
 INLINE void update_row(const space *s, block x, int i, const int keep, const double sign,
@@ -29,7 +32,8 @@ INLINE void update_row(const space *s, block x, int i, const int keep, const dou
     double *y = from(x.v, i, 0).x, *z = from(x.v, k, 0).x;
     const double re = sign * *c, im = s->parts == 2 ? sign * c[s->plane] : 0;
     if (s->parts == 1)
-        for (int j = 0; j < x.columns; j += HALF) AT(y + j) = (keep ? AT(y + j) : (lanes){0}) + re * AT(z + j);
+        for (int j = 0; j < x.columns; j += HALF)
+            AT(y + j) = (keep ? AT(y + j) : (lanes){0}) + re * AT(z + j);
     else
         for (int j = 0; j < x.columns; j += HALF) {
             const lanes p = AT(z + j), q = AT(z + x.plane + j);
@@ -91,18 +95,21 @@ INLINE void eliminate(const space *s, factors *f, int k)
     const int is_complex = s->parts == 2, place = k % HALF;
     double *column = f->lu.x + k, largest = -1;
     for (int i = k; i < s->n; i++) {
-        const double size = fabs(column[i * stride]) + (is_complex ? fabs(column[im + i * stride]) : 0);
+        const double size =
+            fabs(column[i * stride]) + (is_complex ? fabs(column[im + i * stride]) : 0);
         if (size > largest || i == k) largest = size, f->pivots[k] = i;
     }
     swap_rows(s, whole(s, f->lu), k, f->pivots[k]);
     double *pivot = column + k * stride, re = 1 / *pivot, imag = 0;
     if (is_complex) {
-        const double p = *pivot / largest, q = pivot[im] / largest, scale = 1 / ((p * p + q * q) * largest);
+        const double p = *pivot / largest, q = pivot[im] / largest,
+                     scale = 1 / ((p * p + q * q) * largest);
         re = p * scale, pivot[im] = imag = -q * scale;
     }
     *pivot = re;
     /* One update gives both the multiplier, in column k, and the rest of the lane to its right. */
-    const lanes places = {0, 1, 2, 3}, is_own = (lanes)((lane_bits)((lanes){0} + 1) & (places == place));
+    const lanes places = {0, 1, 2, 3},
+                is_own = (lanes)((lane_bits)((lanes){0} + 1) & (places == place));
     const lane_bits is_right = places > place, is_other = places != place;
     const lanes p = (lanes)((lane_bits)AT(pivot - place) & is_right) - is_own;
     const lanes q = is_complex ? (lanes)((lane_bits)AT(pivot + im - place) & is_right) : (lanes){0};
@@ -111,7 +118,8 @@ INLINE void eliminate(const space *s, factors *f, int k)
         const double y = is_complex ? *entry * imag + entry[im] * re : 0;
         double *lane = entry - place;
         AT(lane) = (lanes)((lane_bits)AT(lane) & is_other) - x * p + y * q;
-        if (is_complex) AT(lane + im) = (lanes)((lane_bits)AT(lane + im) & is_other) - x * q - y * p;
+        if (is_complex)
+            AT(lane + im) = (lanes)((lane_bits)AT(lane + im) & is_other) - x * q - y * p;
     }
 }
 
@@ -196,7 +204,8 @@ static matrix solved(space *s, matrix a, const factors *f, matrix b, double *uni
     double change = size, error = size;
     for (int step = 0; step < MOST_REFINEMENTS && error > *unit * size; step++) {
         matrix correction = product(s, a, x, UNRELATED);
-        combine(s, &correction, 2, (pair[]){{1, 0}, {-1, 0}}, (matrix[]){b, correction}, exactly(0), 0);
+        combine(s, &correction, 2, (pair[]){{1, 0}, {-1, 0}}, (matrix[]){b, correction}, exactly(0),
+                0);
         clear(correction.x + s->extent, s->extent);
         substitute(s, f, whole(s, correction));
         combine(s, &x, 2, (pair[]){{1, 0}, {1, 0}}, (matrix[]){x, correction}, exactly(0), 0);

@@ -4,7 +4,8 @@
 
 #define BALANCING_GAIN 4 /* in the norm, which saves two doublings */
 #define MOST_SWEEPS 60
-#define UNEVEN 0x1p10 /* rates this far apart give small entries that are of interest by themselves */
+#define UNEVEN                                                                                     \
+    0x1p10 /* rates this far apart give small entries that are of interest by themselves */
 #define HUGE_RATES 0x1p26 /* as in operators/structure.py */
 
 /* The matrix is B = D⁻¹·t·a·D, where D has the `scales`, or is I if those are NULL. */
@@ -62,7 +63,8 @@ INLINE double find_norms(space *s, matrix a, survey *found)
     const double shift = trace / s->n;
     for (int i = 0; i < s->n; i++) {
         const double own = a.x[i * (s->stride + 1)], rate = smaller(rows[i], columns[i]);
-        norm = larger(norm, rows[i]), shifted = larger(shifted, rows[i] - fabs(own) + fabs(own - shift));
+        norm = larger(norm, rows[i]),
+        shifted = larger(shifted, rows[i] - fabs(own) + fabs(own - shift));
         products = larger(products, rows[i] * columns[i]);
         slowest = smaller(slowest, rate), fastest = larger(fastest, rate);
     }
@@ -72,8 +74,8 @@ INLINE double find_norms(space *s, matrix a, survey *found)
     return sqrt(products);
 }
 
-/* Osborne's iteration, in powers of two. As in LAPACK the sums include the diagonal, so a triangular
- * matrix is not scaled without end. */
+/* Osborne's iteration, in powers of two. As in LAPACK the sums include the diagonal, so a
+ * triangular matrix is not scaled without end. */
 static void find_scales(const space *s, matrix a, double *scales)
 {
     for (int i = 0; i < s->n; i++) scales[i] = 1;
@@ -87,7 +89,8 @@ static void find_scales(const space *s, matrix a, double *scales)
             }
             if (!(row > 0 && column > 0 && isfinite(row + column))) continue;
             const int step = (ilogb(row) - ilogb(column)) / 2;
-            if (step && abs(ilogb(scales[i]) + step) < 200) scales[i] = ldexp(scales[i], step), changed = 1;
+            if (step && abs(ilogb(scales[i]) + step) < 200)
+                scales[i] = ldexp(scales[i], step), changed = 1;
         }
     }
 }
@@ -128,7 +131,8 @@ INLINE survey survey_of(space *s, const double *array, double t, double *scales)
         rescale(s, a, scales, 0);
         find_norms(s, a, &balanced);
         double least = scales[0], most = least;
-        for (int i = 0; i < s->n; i++) least = smaller(least, scales[i]), most = larger(most, scales[i]);
+        for (int i = 0; i < s->n; i++)
+            least = smaller(least, scales[i]), most = larger(most, scales[i]);
         balanced.spread = most / least;
         if (BALANCING_GAIN * balanced.norm < found.norm) found = balanced;
     }
