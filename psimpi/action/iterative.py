@@ -7,7 +7,7 @@ import numpy as np
 from psimpi.action.columns import Evaluate, Part, by_columns
 from psimpi.action.meter import Meter, Overrun
 from psimpi.action.request import Outputs, Request
-from psimpi.array_types import LARGEST_EXPONENT, Array
+from psimpi.array_types import LARGEST_EXPONENT, UNIT_ROUNDOFF, Array
 from psimpi.costs import RATES
 from psimpi.operators.operator import Operator
 from psimpi.planning.forecasts import entries_of
@@ -72,11 +72,12 @@ def error_in_every_run(operator: Operator, times: Sequence[float]) -> float:
     """Return the relative error that a second run cannot show. Collective.
 
     All runs solve with the same rounded factors of M, which moves each eigenvalue by up to a unit
-    of ‖M⁻¹A‖. Products with A alone round differently each time.
+    of ‖M⁻¹A‖. Products with A alone round differently each time, but for the first, A·b.
     """
-    if operator.mass is None:
+    if operator.mass is None and operator.unit == UNIT_ROUNDOFF:
         return 0.0
-    return operator.unit * max(map(abs, times)) * spectrum_of(operator).box(times).radius
+    reach = max(map(abs, times)) * spectrum_of(operator).box(times).radius
+    return operator.unit * (min(reach, 1) if operator.mass is None else reach)
 
 
 def at_time_zero(outputs: Outputs, vectors: Sequence[Array]) -> Part:

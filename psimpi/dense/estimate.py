@@ -62,8 +62,10 @@ def backward_error(levels: Sequence[Level], scaling: int, norm: float) -> float:
     rise = logs[-1] - logs[-2] if len(logs) > 1 else min(sum(logs), MOST_CANCELLATION) / 2
     for level in known:
         growth = math.ldexp(max(rise, 0), level.level + 2 - known[-1].level)
-        made = UNIT_ROUNDOFF * (level.terms or 0.0) * math.exp(-growth)
-        rounding += made * 2.0 ** (scaling - level.level - 1)
+        made = UNIT_ROUNDOFF * (level.terms or 0.0)
+        rounding += made * math.exp(-growth) * 2.0 ** (scaling - level.level - 1)
+        if level.kind == "seed":  # its last product has the factor A/2^s in place of one φ_0
+            rounding += made * math.exp(-growth / 2) * norm / (level.exp_norm or 1.0)
     return UNIT_ROUNDOFF * norm + math.ldexp(UNIT_ROUNDOFF, scaling) + dropped + rounding
 
 

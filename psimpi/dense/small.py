@@ -60,6 +60,8 @@ def plans(operator: Operator, task: Task) -> Offers[Run]:
     product = array_product_seconds(n, dtype.itemsize)
     if not (n and _applies(task) and small.is_compiled() and 4 * product < _MOST_SECONDS):
         return
+    if grid.size > 1:
+        yield product  # before the matrix is gathered
     t, A = operator.unrounded or (1.0, operator.dense())
     job = _job(n, dtype, task, t)
     if not has_room(grid.comm, n, dtype.itemsize, grid.size * _most_matrices(task)):
@@ -68,7 +70,7 @@ def plans(operator: Operator, task: Task) -> Offers[Run]:
         job = job._replace(precision="double")
     a = np.ascontiguousarray(A.local if grid.size == 1 else A.to_numpy(None))
     kernel = small.Kernel(job)
-    survey = kernel.survey(a)
+    survey = grid.decide(partial(kernel.survey, a))
     ways = [(survey.products * product, "small", partial(_by_chain, kernel, a))]
     if survey.form is not None and job.most_if_hermitian < math.inf:
         way = partial(_by_eigenvectors, kernel, a, survey.form)
