@@ -35,13 +35,16 @@ _SOLVES_AN_ACTION = 60
 
 
 def plans(problem: Regulariser) -> Offers[Run]:
-    """Each action takes a series, or solves if those are quicker."""
+    """Each action takes a series, or solves if those are quicker.
+
+    A self-adjoint problem gets here only if its own, shorter series has failed or is too long.
+    """
     operator = problem.operator
     yield _ACTIONS * 3 * RATES.series_call
-    each = np.inf
-    if operator.can_multiply:
+    each, can_solve = np.inf, operator.is_sparse or operator.has_user_solver
+    if operator.can_multiply and not (can_solve and problem.inner.is_self_adjoint):
         each = problem.ellipse.exp_degree(problem.forward.t) * step_seconds(operator, 1)
-    if operator.is_sparse or operator.has_user_solver:
+    if can_solve:
         each = min(
             each, _SOLVES_AN_ACTION * (fill_of(operator, 1).solve_seconds + RATES.series_call)
         )
