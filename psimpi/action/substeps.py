@@ -183,10 +183,10 @@ class Propagator:
         gain = math.exp(min(max(self._spectrum.proved_growth([step]), 0), LARGEST_EXPONENT))
         self._decay, pieces = 0.0, []
         state, size = Part.exact(vectors[0][np.newaxis]), operator.layout.norms(vectors[0])[0]
-        for turn in range(stepping.count):
-            due = np.flatnonzero(turns == turn).tolist()
-            more = turn < stepping.count - 1
-            meter.later_steps = int((stepping.count - 1 - turn) * region.degree)
+        last = int(turns.max())
+        for turn in range(last + 1):
+            due, more = np.flatnonzero(turns == turn).tolist(), turn < last
+            meter.later_steps = int((last - turn) * region.degree)
             if turn == 0:
                 onward = tuple(Phi(ell, t=step, weight=step**ell) for ell in orders)
                 rows = (*(outputs[i] for i in due), *[onward] * more)

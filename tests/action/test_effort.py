@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.linalg import expm
 from scipy.sparse.linalg import spsolve
 
 import psimpi
@@ -71,3 +72,14 @@ def test_a_solver_with_one_digit_is_refined():
 def test_a_time_at_which_the_matrix_overflows_is_named():
     with pytest.raises(psimpi.NumericalError, match="t·A overflows"):
         psimpi.phi_multiply(chain(np.full(2000, 1e5)), B, 1, t=1e305)
+
+
+def test_substeps_take_the_time_0_beside_a_negative_one(only_route):
+    # Products in single precision leave no bound, so each direction has a second run.
+    only_route("substeps")
+    a = chain(np.linspace(1, 2, 400)).astype(np.float32)
+    single = sparse.linalg.LinearOperator(a.shape, lambda x: a @ x.astype(np.float32), dtype=float)
+    with pytest.warns(psimpi.AccuracyWarning, match="own products"):
+        y = psimpi.phi_multiply(single, B[:400], 0, t=[0, -0.01])
+    assert vector_error(y[0], B[:400]) < 1e-6
+    assert vector_error(y[1], expm(-0.01 * a.toarray().astype(float)) @ B[:400]) < 1e-6
