@@ -173,7 +173,7 @@ class _Passes:
         change = value if earlier.value is None else value - earlier.value
         gap, norm = relative(change.norm(), value), value.norm()
         bounds = gap < NO_DIGIT and precision.gap_bounds_error(
-            prepared.norm, unit, journal.state.traces, earlier.state.traces
+            value.shape[0], prepared.norm, unit, journal.state.traces, earlier.state.traces
         )
         grading = prepared.grading if bounds else None
         refined = partial(precision.refined_error, unit, earlier.unit, grading=grading)

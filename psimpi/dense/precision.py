@@ -58,19 +58,20 @@ def refined_error(
 
 
 def gap_bounds_error(
-    norm: float, unit: float, traces: Sequence[float] | None, earlier: Sequence[float] | None
+    n: int, norm: float, unit: float, traces: Sequence[float] | None, earlier: Sequence[float] | None
 ) -> bool:
     """Say whether two passes can have agreed only by being right.
 
     Rounding moves a slow eigenvalue by up to unit·‖A‖. Where that matters, both passes may have
-    let the same mode decay. The coarser one does so far sooner, which the `traces` of exp show.
+    let the same mode decay. The coarser one does so far sooner, which the `traces` of exp show:
+    a mode is worth 1 in them, or the mean of all n where those have grown.
     """
     if norm * unit <= UNIT_ROUNDOFF:
         return True
     if not (traces and earlier):
         return False
     pairs = zip(reversed(traces), reversed(earlier), strict=False)  # both end at the same time
-    return all(abs(x - y) <= NO_DIGIT * max(abs(x), 1) for x, y in pairs)
+    return all(abs(x - y) <= NO_DIGIT * max(abs(x) / n, 1) for x, y in pairs)
 
 
 def long_precisions(norm: float) -> list[int]:

@@ -148,3 +148,14 @@ def test_the_program_takes_long_passes_while_it_saves_checkpoints(tmp_path):
     finished = run_program(2, "config.yaml", cwd=tmp_path)
     assert finished.returncode == 0, finished.stderr
     assert relative_error(np.load(tmp_path / "out/result.npy"), long_functions(a, 2).phi(0)) < 1e-14
+
+
+@pytest.mark.slow_except("12")
+@pytest.mark.parametrize("n", [12, 40])
+def test_one_lost_mode_shows_among_many(n):
+    # A pair in fast equilibrium takes all that the others lose, and keeps it.
+    a = -np.diag(np.linspace(1, 3, n))
+    a[0], a[:2, :2] = -a.diagonal(), 0.45e144 * np.array([[-1, 2], [1, -2]])
+    E = psimpi.phi(a, 0)
+    assert np.allclose(E[:2, :2], np.array([[2, 2], [1, 1]]) / 3, rtol=1e-14, atol=0)
+    assert np.allclose(E.sum(axis=0), 1, rtol=1e-14, atol=0)
