@@ -82,7 +82,9 @@ fuzz: .venv/.installed-dev ## Read damaged files of every format, under limits o
 bench-memory: .venv/.installed-dev ## Measure the peak memory, beside the dry run's figure
 	.venv/bin/python drivers bench.memory_use
 
-bench-action: .venv/.installed-dev .venv-petsc/.installed ## Time the action on vectors, up to a million unknowns
+bench-action: .venv/.installed-dev .venv-petsc/.installed ## Time actions: the survey, 3-D elements, and other classes
+	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers bench.action_survey
+	$(LENIENT) OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers bench.elements --mpiexec "$(PETSC_MPIEXEC)"
 	$(LENIENT) .venv/bin/python drivers bench.action --mpiexec "$(PETSC_MPIEXEC)" $(ARGS)
 
 bench-problems: .venv/.installed-dev ## Measure the error and the time of problems with noisy data

@@ -7,7 +7,7 @@ from setuptools import Extension, setup
 
 SOURCES = [
     f"psimpi/backends/_{name}.c"
-    for name in ("kernels", "passes", "recurrence", "resolvents", "small")
+    for name in ("kernels", "passes", "recurrence", "resolvents", "rows", "small")
 ]
 # These follow the user's CFLAGS, and so override them. With -ffast-math a compiler deletes the
 # compensated sums, and the linker adds code that flushes subnormal numbers in the whole process.

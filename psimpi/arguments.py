@@ -29,10 +29,15 @@ def checked_task(**fields: Any) -> Task:
     return Task(**fields)
 
 
+def checked_order(ell: Any) -> int:
+    """Return one order. A plain integer is told at once, which spares a small call a tenth."""
+    return ell if type(ell) is int and 0 <= ell <= _COUNTS["ell"][1] else _count("ell", ell)
+
+
 def checked_orders(ell: Any) -> tuple[list[int], bool]:
     """Return the orders, and whether they came as a sequence."""
-    if type(ell) is int and 0 <= ell <= _COUNTS["ell"][1]:  # which spares a small call a tenth
-        return [ell], False
+    if type(ell) is int:
+        return [checked_order(ell)], False
     is_list = not isinstance(ell, int | str | bytes) and isinstance(ell, Sequence)
     many = is_list or (isinstance(ell, np.ndarray) and ell.ndim == 1)
     return [_count("ell", order) for order in (ell if many else [ell])], many
@@ -53,11 +58,17 @@ def checked_noise(noise: Any) -> float:
     return _between("noise", noise, 1, "the data's relative error, above 0 and below 1")
 
 
-def checked_times(t: Any, name: str = "t") -> tuple[list[float], bool]:
+def checked_times(
+    t: Any, name: str = "t", *, may_be_complex: bool = False
+) -> tuple[list[Any], bool]:
     """Return the times, and whether they came as a sequence."""
+    if type(t) is float and math.isfinite(t):
+        return [t], False
     times = as_numbers(t, name)
-    if times.ndim > 1 or times.dtype.kind == "c" or not np.isfinite(times).all():
-        raise _refusal(name, t, "a finite real number, or a sequence of them")
+    is_wrong_kind = times.dtype.kind == "c" and not may_be_complex
+    if times.ndim > 1 or is_wrong_kind or not np.isfinite(times).all():
+        kind = "a finite number" if may_be_complex else "a finite real number"
+        raise _refusal(name, t, f"{kind}, or a sequence of them")
     return np.atleast_1d(times).tolist(), times.ndim == 1
 
 
@@ -99,7 +110,8 @@ def _count(name: str, value: Any) -> int:
 
 
 def _between(name: str, value: Any, limit: float, wanted: str) -> float:
-    if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < limit):
+    is_real = type(value) is float or (isinstance(value, Real) and not isinstance(value, bool))
+    if not (is_real and 0 < float(value) < limit):
         raise _refusal(name, value, wanted)
     return float(value)
 

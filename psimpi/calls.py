@@ -12,8 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from psimpi.action import routes as vectors
-from psimpi.action.request import Request
 from psimpi.arguments import checked_vectors
 from psimpi.array_types import Array
 from psimpi.backends import petsc
@@ -27,29 +25,6 @@ from psimpi.report import Report, Seconds
 from psimpi.tasks import Answer, Task, Watcher
 
 
-def vector_call(
-    A: Any,
-    request: Request,
-    named: Mapping[str, Any],
-    *,
-    report: bool,
-    progress: bool,
-    many: bool = False,
-) -> Any:
-    """Return the answer for the `named` inputs, in their form, and its Report if asked.
-
-    With `many`, the answer has a leading axis for the request's outputs.
-    """
-    started = time.perf_counter()
-    with operator_for(A) as operator:
-        inputs = _parts(operator, named, request)
-        with bar(operator.grid.rank, progress) as watch:
-            answer = vectors.apply(operator, request.on(inputs), watch)
-        values = _in_form_of(named, inputs, operator, answer.value)
-        clock = (started, started) if report else None
-        return finish(values if many else values[0], operator, request.task, answer, clock)
-
-
 def problem_call(
     A: Any,
     problem: Problem,
@@ -60,17 +35,20 @@ def problem_call(
     progress: bool,
     many: bool = False,
 ) -> Any:
-    """Like `vector_call`, for a problem. `profile` is the caller's function, if it takes one."""
+    """Return a problem's answer for the `named` inputs, in their form, and its Report if asked.
+
+    `profile` is the caller's function, if it takes one. With `many`, the answer has a leading axis.
+    """
     started = time.perf_counter()
     with operator_for(A) as operator:
-        inputs = _parts(operator, named, problem)
+        inputs = parts_of(operator, named, problem)
         if problem.kind in WITH_PROFILE:
             with together(operator.grid.comm):
                 fitted = Profile.of_function(profile, problem.T, problem.breaks)
             problem = replace(problem, profile=_shared_profile(operator, fitted))
         with bar(operator.grid.rank, progress) as watch:
             answer = solving.solve(operator, problem, inputs, watch, measure=report)
-        values = _in_form_of(named, inputs, operator, answer.value)
+        values = in_form_of(named, inputs, operator, answer.value)
         clock = (started, started) if report else None
         return finish(values if many else values[0], operator, problem.task, answer, clock)
 
@@ -83,7 +61,7 @@ def _shared_profile(operator: Operator, own: Profile) -> Profile:
     return shared
 
 
-def _in_form_of(
+def in_form_of(
     named: Mapping[str, Any], inputs: list[Array], operator: Operator, value: Array
 ) -> Any:
     """Return the outputs as the caller gave the inputs: Vecs, or whole arrays. Collective."""
@@ -127,7 +105,7 @@ def finish(
     return value
 
 
-def _parts(operator: Operator, named: Mapping[str, Any], wanted: Hashable) -> list[Array]:
+def parts_of(operator: Operator, named: Mapping[str, Any], wanted: Hashable) -> list[Array]:
     """This rank's rows of the checked vectors. All ranks must pass arrays alike. Collective."""
     comm = operator.grid.comm
     if any(map(petsc.is_vec, named.values())):

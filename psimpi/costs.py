@@ -25,13 +25,17 @@ class Rates:
     stored_entry: float = 1.5e-8  # of the result, to store and to measure it
     strip_entry: float = 9e-11  # of a sparse matrix or of its factors, for each column
     # Vectors.
+    plan_call: float = 4e-4  # to measure a small matrix, to plan, and to run a short series
     step_call: float = 2e-6  # one call of NumPy on a short vector
-    series_call: float = 4e-4  # to start and finish a series, or a step of Arnoldi's process
-    coefficient: float = 1e-6  # of a series
+    series_call: float = 2.5e-4  # to start and finish a series, or a step of Arnoldi's process
+    coefficient: float = 5e-7  # of a series
     stencil_entry: float = 1.6e-10  # in the C recurrence, for a matrix from a grid
     scattered_entry: float = 7e-10  # there, for any other sparse matrix
     array_entry: float = 2e-10  # in BLAS's product of an array with a vector
     vector_entry: float = 1e-9  # in one NumPy or SciPy operation
+    basis_call: float = 1.5e-5  # to make a short vector orthogonal to a Krylov basis,
+    basis_entry: float = 1.5e-10  # and for each entry of that
+    iteration_entry: float = 3e-10  # of a matrix, in a step of conjugate gradients
     # Sparse factors.
     factor_row: float = 7e-7
     factor_entry: float = 4e-8

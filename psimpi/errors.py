@@ -13,6 +13,10 @@ class InputError(PsimpiError, ValueError):
     exit_code = 2
 
 
+class NoRoomError(InputError):
+    """The memory that is free does not hold the work. Another route may need less."""
+
+
 class NumericalError(PsimpiError, ArithmeticError):
     """The value does not exist in double precision, or cannot be reached.
 

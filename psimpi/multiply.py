@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from psimpi.action.request import Request
-from psimpi.arguments import checked_task, checked_terms, checked_times, checked_tol
-from psimpi.calls import vector_call
-from psimpi.signatures import Action, Combination, Matrix, Times, overloaded_as
+from psimpi.action_calls import Wanted, action_call
+from psimpi.arguments import checked_order, checked_terms, checked_times, checked_tol
+from psimpi.signatures import Action, Combination, ComplexTimes, Matrix, overloaded_as
 
 
 @overloaded_as(Action)
@@ -15,7 +14,7 @@ def psi_multiply(
     b: Any,
     ell: int,
     *,
-    t: Times = 1.0,
+    t: ComplexTimes = 1.0,
     tol: float = 1e-10,
     report: bool = False,
     progress: bool = False,
@@ -30,9 +29,9 @@ def psi_multiply(
         A vector, or one in each column. All ranks pass the same array.
     ell : int
         The order ℓ, from 0 to 32.
-    t : float or sequence of float
-        The time. Many times share their work, and add a leading axis to the result (for a `Vec`,
-        they give a list).
+    t : number or sequence of numbers
+        The time, which may be complex. Many times share their work, and add a leading axis to the
+        result (for a `Vec`, they give a list).
     tol : float
         The relative error of each column, in the 2-norm and the ∞-norm.
     report : bool
@@ -67,9 +66,9 @@ def psi_multiply(
     >>> psi_multiply(A, np.ones(1000), 1)[:3].round(6)  # z/(eᶻ − 1) at 0, −1 and −2
     array([1.      , 1.581977, 2.313035])
     """
-    times, many = checked_times(t)
-    request = Request.product(checked_task(function="psi", ell=ell), times, checked_tol(tol))
-    return vector_call(A, request, {"b": b}, report=report, progress=progress, many=many)
+    times, many = checked_times(t, may_be_complex=True)
+    wanted = Wanted("psi", checked_order(ell), times, many, checked_tol(tol))
+    return action_call(A, wanted, {"b": b}, report=report, progress=progress)
 
 
 @overloaded_as(Action)
@@ -78,7 +77,7 @@ def phi_multiply(
     b: Any,
     ell: int,
     *,
-    t: Times = 1.0,
+    t: ComplexTimes = 1.0,
     tol: float = 1e-10,
     report: bool = False,
     progress: bool = False,
@@ -102,9 +101,9 @@ def phi_multiply(
     >>> phi_multiply([[0, 6], [0, 0]], [0, 1], 2).round(15)
     array([1. , 0.5])
     """
-    times, many = checked_times(t)
-    request = Request.product(checked_task(function="phi", ell=ell), times, checked_tol(tol))
-    return vector_call(A, request, {"b": b}, report=report, progress=progress, many=many)
+    times, many = checked_times(t, may_be_complex=True)
+    wanted = Wanted("phi", checked_order(ell), times, many, checked_tol(tol))
+    return action_call(A, wanted, {"b": b}, report=report, progress=progress)
 
 
 @overloaded_as(Combination)
@@ -112,7 +111,7 @@ def phi_combination(
     A: Matrix,
     vectors: Sequence[Any],
     *,
-    t: Times = 1.0,
+    t: ComplexTimes = 1.0,
     tol: float = 1e-10,
     report: bool = False,
     progress: bool = False,
@@ -141,6 +140,6 @@ def phi_combination(
     array([[ 6.],
            [17.]])
     """
-    named, (times, many) = checked_terms(vectors), checked_times(t)
-    request = Request.combination(len(named) - 1, times, checked_tol(tol))
-    return vector_call(A, request, named, report=report, progress=progress, many=many)
+    named, (times, many) = checked_terms(vectors), checked_times(t, may_be_complex=True)
+    wanted = Wanted("combination", len(named) - 1, times, many, checked_tol(tol))
+    return action_call(A, wanted, named, report=report, progress=progress)

@@ -28,28 +28,28 @@ def job(nodes, ranks_a_node, free, process_limit=None):
 
 def advice(total, pools):
     with pytest.raises(InputError) as refusal:
-        check_pools(1000, total, pools)
+        check_pools("the work", total, pools)
     found = re.search(r"(\d+) ranks? on (\d+) such nodes? would do", str(refusal.value))
     return int(found[1]), int(found[2])
 
 
 def test_ranks_on_one_node_share_its_memory():
-    check_pools(1000, 30 * GB, job(4, 1, 10 * GB))
+    check_pools("the work", 30 * GB, job(4, 1, 10 * GB))
     with pytest.raises(InputError, match=r"needs about 30\.3 GB.* 4 ranks.* leaves 2\.5 GB a rank"):
-        check_pools(1000, 30 * GB, job(1, 4, 10 * GB))
+        check_pools("the work", 30 * GB, job(1, 4, 10 * GB))
 
 
 def test_one_small_node_is_enough_to_refuse():
     pools = [*job(2, 1, 100 * GB), [Pool("small", "node", "the available memory", GB)]]
     with pytest.raises(InputError, match="on small leaves 1 GB"):
-        check_pools(1000, 6 * GB, pools)
+        check_pools("the work", 6 * GB, pools)
 
 
 def test_the_advised_nodes_are_the_fewest_that_do():
     _, nodes = advice(1000 * GB, job(2, 8, 16 * GB))
-    check_pools(1000, 1000 * GB, job(nodes, 8, 16 * GB))
+    check_pools("the work", 1000 * GB, job(nodes, 8, 16 * GB))
     with pytest.raises(InputError):
-        check_pools(1000, 1000 * GB, job(nodes - 1, 8, 16 * GB))
+        check_pools("the work", 1000 * GB, job(nodes - 1, 8, 16 * GB))
 
 
 def test_a_limit_on_each_process_is_met_by_more_ranks_on_the_same_node():

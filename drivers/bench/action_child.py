@@ -51,17 +51,28 @@ def save(directory: Path, y: Array, facts: dict[str, Any], seconds: float) -> No
     (directory / "timing.json").write_text(json.dumps({**facts, "seconds": seconds}))
 
 
+def vec_of(b: Array) -> Any:
+    """Return a Vec on all ranks."""
+    from petsc4py import PETSc  # before mpi4py, as in a user's script, so that PETSc starts MPI
+
+    vec = PETSc.Vec().createMPI(len(b))
+    vec.setArray(b[slice(*vec.getOwnershipRange())])
+    return vec
+
+
+def mat_of(a: Any, vec: Any) -> Any:
+    """Return a Mat with the Vec's rows on each rank."""
+    from petsc4py import PETSc
+
+    rows = a[slice(*vec.getOwnershipRange())].sorted_indices()
+    indices = (index.astype(PETSc.IntType) for index in (rows.indptr, rows.indices))
+    return PETSc.Mat().createAIJ((vec.getSizes(),) * 2, csr=(*indices, rows.data))
+
+
 def on_petsc(directory: Path, multiply: Multiply, a: Any, b: Array) -> None:
     """Time `multiply` on a Mat and a Vec that are spread over the ranks."""
-    from petsc4py import PETSc  # first, as in a user's script, so that PETSc starts MPI
-
-    world = PETSc.COMM_WORLD.tompi4py()
-    vec = PETSc.Vec().createMPI(len(b))
-    mine = slice(*vec.getOwnershipRange())
-    vec.setArray(b[mine])
-    rows = a[mine].sorted_indices()
-    indices = (index.astype(PETSc.IntType) for index in (rows.indptr, rows.indices))
-    mat = PETSc.Mat().createAIJ((vec.getSizes(),) * 2, csr=(*indices, rows.data))
+    vec = vec_of(b)
+    mat, world = mat_of(a, vec), vec.getComm().tompi4py()
     world.Barrier()
     (y, facts), seconds = timed(partial(multiply, mat, vec), partial(world.allreduce, op=max))
     if pieces := world.gather(np.array(y.array_r)):

@@ -98,7 +98,10 @@ def augmented_combination(a: Any, vectors: list[Array], t: float) -> Array:
     """Σ tᵏ·φ_k(ta)·vectors[k] by one `expm_multiply` (Al-Mohy and Higham, 2011, Theorem 2.1)."""
     border, order = np.transpose(vectors[:0:-1]), len(vectors) - 1
     size = np.abs(border).sum(axis=0).max() or 1.0  # scaled, or the border would raise the norm
-    blocks = [[a, sparse.csr_array(border / size)], [None, sparse.eye_array(order, k=1)]]
+    blocks = [
+        [sparse.csr_array(a), sparse.csr_array(border / size)],
+        [None, sparse.csr_array(np.eye(order, k=1))],
+    ]
     start = np.concatenate([vectors[0], np.zeros(order - 1), [size]])
     whole = scipy.sparse.linalg.expm_multiply(t * sparse.block_array(blocks, format="csr"), start)
     return np.asarray(whole[:-order])

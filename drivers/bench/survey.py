@@ -67,12 +67,16 @@ def by_formula(a: Array, function: str, ell: int) -> Array:
 def by_eigenvectors(h: Array, turn: complex, function: str, ell: int) -> Array:
     """For turn·h with a Hermitian h."""
     w, v = scipy.linalg.eigh(h, driver="evd", check_finite=False)
-    z = turn * w
+    return np.asarray(v * scalars(turn * w, function, ell) @ v.conj().T)
+
+
+def scalars(z: Array, function: str, ell: int) -> Array:
+    """The function of numbers, for ℓ ≤ 2."""
     values = np.expm1(z) / z if ell else np.exp(z)
     if ell == 2:
         values = np.where(abs(z) < 1e-4, 1 / 2 + z / 6, (values - 1) / z)
     values = np.where(z == 0, 1 / math.factorial(ell), values)
-    return np.asarray(v * (1 / values if function == "psi" else values) @ v.conj().T)
+    return np.asarray(1 / values if function == "psi" else values)
 
 
 def scripts(a: Array, function: str, ell: int) -> Iterator[tuple[str, Callable[[], Array]]]:

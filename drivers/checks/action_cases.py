@@ -21,6 +21,7 @@ _MOST_GROWTH_BACKWARDS = 5.0
 _MOST_GROWTH_FOR_PSI = 5000.0
 _GROWING_SHARE = 0.3  # of the cases for ψ
 _MOST_GROWTH_FOR_PHI = 300.0
+_MOST_OSCILLATION = 1e4  # at a complex time; the references lose a long double's unit of that
 _NEAREST_POLE = 0.02
 _STIFFEST_WITHOUT_ENTRIES = 1e4
 _STIFFEST_IN_SINGLE = 1e3
@@ -38,12 +39,12 @@ class Call:
 
     function: str
     ell: int
-    t: float | list[float]
+    t: Any  # a number, or a list of them
     vectors: list[Array]
     text: str
 
     @property
-    def times(self) -> list[float]:
+    def times(self) -> list[Any]:
         """The times, as a list even where there is one."""
         return self.t if isinstance(self.t, list) else [self.t]
 
@@ -82,8 +83,11 @@ def family_of(number: int) -> str:
     return list(SPECIAL)[place] if place < len(SPECIAL) else list(BASIC)[number % len(BASIC)]
 
 
-def make_case(number: int, order: int | None = None) -> Case:
-    """The case of this number; with `order`, one of about that many unknowns."""
+def make_case(number: int, order: int | None = None, *, is_turned: bool = False) -> Case:
+    """The case of this number; with `order`, one of about that many unknowns.
+
+    One that `is_turned` has complex times, if its model has modes.
+    """
     if np.finfo(LONG).eps > _EPSILON / 1000:
         raise RuntimeError("the references need a long double that is wider than a double")
     rng, growth_rng = (np.random.default_rng([_SEED, number, *more]) for more in ([], [1]))
@@ -93,7 +97,7 @@ def make_case(number: int, order: int | None = None) -> Case:
         model, text = FAMILIES[family](rng, n)
         for _ in range(_CALLS_PER_MODEL):
             try:
-                call = _draw_call(rng, model)
+                call = _draw_call(rng, model, is_turned=is_turned and isinstance(model, Modal))
                 posed, shift = _with_growing_modes(growth_rng, model, call)
                 matrix, mass = _stored(posed.matrix), _stored(posed.mass)
                 call, answer, bound = _solved(posed, call)
@@ -176,11 +180,24 @@ def _draw_times(rng: Generator) -> float | list[float]:
     return pick(rng, [*options, -one, some, [0.0, *sorted(some)], [one, -one / 8]])
 
 
-def _draw_call(rng: Generator, model: Model) -> Call:
+def _turned(rng: Generator, t: Any) -> Any:
+    """All times in one complex direction, or each in its own."""
+    turns = [
+        pick(rng, [1j, -1j, *np.exp(1j * rng.uniform(-1.5, 1.5, 3)).tolist()]) for _ in range(4)
+    ]
+    turns = turns if rng.random() < 0.3 else turns[:1] * 4
+    return (
+        [x * turn for x, turn in zip(t, turns, strict=False)]
+        if isinstance(t, list)
+        else t * turns[0]
+    )
+
+
+def _draw_call(rng: Generator, model: Model, *, is_turned: bool) -> Call:
     n = model.matrix.shape[0]
     function = pick(rng, ["phi"] * 4 + ["psi"] * 4 + ["combination"])
     ell = int(rng.integers(4, 9)) if rng.random() < 0.06 else pick(rng, [0, 0, 1, 1, 1, 2, 2, 3])
-    t = _draw_times(rng)
+    t = _turned(rng, _draw_times(rng)) if is_turned else _draw_times(rng)
     kinds = ["random", "random", "positive", "smooth", "pulse", "unit", "complex"]
     block = rng.random() < 0.15
     columns = [pick(rng, kinds) for _ in range(rng.integers(2, 5) if block else 1)]
@@ -207,7 +224,7 @@ def _solved(model: Model, call: Call) -> tuple[Call, Array, float]:
     else:
         answer = _evaluate(model, call, LONG(1), LONG(1))
         bound = _rounding_bound(model, call, answer)
-    if not any(np.iscomplexobj(x) for x in (model.matrix, *call.vectors)):
+    if not any(np.iscomplexobj(x) for x in (model.matrix, call.t, *call.vectors)):
         answer = answer.real
     sizes = np.abs(answer).max(axis=1)
     if not (bound <= LOOSEST_REFERENCE and sizes.min() > 1e-305 and sizes.max() < 1e305):
@@ -222,11 +239,21 @@ def _check_growth(model: Model, call: Call) -> None:
             raise UnfitError("backwards in time")
         return
     z = np.outer(call.times, model.values).real
-    most = _MOST_GROWTH_BACKWARDS if inverse or min(call.times) < 0 else _MOST_GROWTH_FOR_PHI
+    is_forwards = all(t.real >= 0 and not t.imag for t in call.times)
+    if np.iscomplexobj(call.t) and _longest_oscillation(call, model) > _MOST_OSCILLATION:
+        raise UnfitError("a stiff matrix, turned onto the imaginary axis")
+    most = _MOST_GROWTH_BACKWARDS if inverse or not is_forwards else _MOST_GROWTH_FOR_PHI
     if z.max() > (_MOST_GROWTH_FOR_PSI if inverse and call.ell else most):
         raise UnfitError("growing modes")
     if inverse and call.ell == 0 and z.min() < -_MOST_GROWTH_BACKWARDS:
         raise UnfitError("growing modes of exp(−tA)")
+
+
+def _longest_oscillation(call: Call, model: Modal) -> float:
+    """Damped modes count too unless A is Hermitian or small: then a case could take minutes."""
+    z = np.outer(call.times, model.values)
+    is_large = len(model.values) > 200 and abs(model.matrix - model.matrix.conj().T).max() > 0
+    return float(np.abs(z.imag[is_large | (z.real > -50)]).max(initial=0))
 
 
 def _evaluate(model: Model, call: Call, scale: Any, stretch: Any) -> Array:
@@ -258,7 +285,7 @@ def _rounding_bound(model: Model, call: Call, answer: Array) -> float:
         return 4 * worst_error(again, answer) + float(unit)
     data = np.abs(_columns(call.vectors[0])).max(axis=0) / math.factorial(call.ell)
     shrinkage = max(1.0, float((data / np.abs(answer).max(axis=1)).max()))
-    return float(4 * unit) * (10 + _norm(model) * max(map(abs, call.times))) * shrinkage
+    return float(4 * unit * (10 + _norm(model) * max(map(abs, call.times))) * shrinkage)
 
 
 def _posed_backwards(model: Series, call: Call) -> tuple[Call, Array, float]:

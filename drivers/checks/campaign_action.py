@@ -8,6 +8,7 @@ import argparse
 import math
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,15 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import psimpi
 from checks.action_cases import Case, family_of, in_single, make_case, worst_error
-from checks.action_families import FAMILIES
+from checks.action_families import FAMILIES, pick
 from checks.campaign import Call, Outcome, chosen_cases, count, summary
+from psimpi.planning.planner import steered
 
 SLACK = 10.0
 SMALLEST_WRONG = 1e-13
 SMALLEST_MISJUDGED = 1e-14
+# These would seldom be the quickest at the campaign's sizes.
+PREFERRED = ("iterative solves", "iterative solves", "Arnoldi", "eigenvectors")
 VERDICTS = ("wrong in silence", "estimate too low", "refused")
 
 
@@ -58,6 +62,16 @@ def judge(case: Case) -> Outcome:
     return Outcome.of(case, call, verdicts(case, call, error), error, case.tol)
 
 
+def judge_varied(number: int) -> Outcome:
+    """Run the case with what its number draws: complex times, a small order, a plan to go first."""
+    rng = np.random.default_rng([number, 3])
+    is_turned, is_small, is_steered = rng.random(3) < (0.2, 0.2, 0.3)
+    case = make_case(number, int(rng.integers(8, 200)) if is_small else None, is_turned=is_turned)
+    first = [pick(rng, PREFERRED)] if is_steered else []
+    with steered(first=first):
+        return judge(replace(case, text="; ".join([case.text, *first])))
+
+
 def verdicts(case: Case, call: Call, error: float) -> dict[str, bool]:
     """An estimate is judged only by an error that the reference can resolve."""
     is_resolved = error > max(SMALLEST_MISJUDGED, case.bound)
@@ -79,7 +93,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     outcomes = []
     for number in numbers:
-        outcomes.append(judge(make_case(number)))
+        outcomes.append(judge_varied(number))
         if options.verbose:
             print(outcomes[-1].line(), flush=True)
     print(summary(outcomes, VERDICTS, "error ÷ tol"))

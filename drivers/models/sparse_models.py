@@ -1,6 +1,8 @@
 """Large sparse matrices, and their functions by routes that share no code with psimpi."""
 
+import itertools
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
@@ -150,3 +152,36 @@ def vector_error(y: Array, reference: Array) -> float:
     if y.shape != reference.shape:
         raise ValueError(f"the shapes differ: {y.shape} and {reference.shape}")
     return float(np.max(np.abs(y - reference).max(axis=0) / np.abs(reference).max(axis=0)))
+
+
+def tetrahedra(m: int, grading: float = 1.0) -> tuple[Any, Any, Array]:
+    """−K, M and the nodes of linear elements on the unit cube, with insulated walls.
+
+    Each cell of the m³ grid has six tetrahedra round its diagonal. The cells' sides grow by the
+    factor `grading` from one wall to the other.
+    """
+    sides = grading ** np.linspace(0, 1, m - 1)
+    sides /= sides.sum()
+    h = np.meshgrid(sides, sides, sides, indexing="ij", sparse=True)
+    volume, strides = h[0] * h[1] * h[2] / 6, np.array([m * m, m, 1])
+    stiffness, mass = (defaultdict(lambda: np.zeros((m, m, m))) for _ in range(2))  # type: ignore[var-annotated]
+
+    def add(bands: Any, row: Array, column: Array, values: Array) -> None:
+        # A band of SciPy's is indexed by its column.
+        cells = tuple(slice(k, k + m - 1) for k in column)
+        bands[int((column - row) @ strides)][cells] += values
+
+    for axes in itertools.permutations(range(3)):
+        corners = np.vstack([np.zeros(3, int), np.cumsum(np.eye(3, dtype=int)[[*axes]], axis=0)])
+        for p, q in itertools.product(range(4), repeat=2):
+            add(mass, corners[p], corners[q], volume / 20 * (1 + (p == q)))
+        for k, axis in enumerate(axes):  # the gradient has one component along each edge
+            for p, q in itertools.product((k, k + 1), repeat=2):
+                add(stiffness, corners[p], corners[q], volume / h[axis] ** 2 * (1 - 2 * (p == q)))
+    a, weights = (
+        sparse.dia_array(([x.ravel() for x in bands.values()], [*bands]), (m**3,) * 2).tocsr()
+        for bands in (stiffness, mass)
+    )
+    line = np.append(0, np.cumsum(sides))
+    nodes = np.reshape(np.meshgrid(line, line, line, indexing="ij"), (3, -1))
+    return a.sorted_indices(), weights.sorted_indices(), nodes

@@ -1,5 +1,6 @@
 """What all iterative routes share: scaling and splitting the vectors, and adding up the errors."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -94,7 +95,7 @@ def by_columns(
     layout = operator.layout
     columns = [_Column(operator, request, j) for j in range(request.columns)]
     parts = iter(evaluate([x for column in columns for x in column.pieces], request.tol))
-    dtype = np.result_type(operator.dtype, *request.inputs)
+    dtype = np.result_type(operator.dtype, *request.inputs, float if request.is_real else complex)
     values, error = np.zeros((request.columns, len(request.outputs), layout.count), dtype), 0.0
     for j, column in enumerate(columns):
         if not column.pieces:
@@ -108,12 +109,12 @@ def by_columns(
                 part = column.total(iter(evaluate(column.pieces, tighter)))
         norms = part.norms(layout)
         norms = norms.max(axis=0, keepdims=True) if request.is_trajectory else norms
-        if not layout.largest(np.ldexp(norms[:, 1], column.exponent)) < np.inf:
+        if not layout.largest(_shifted(norms[:, 1], column.exponent)) < np.inf:
             if layout.largest(norms) < np.inf and part.relative(part.error, layout) > _NO_DIGIT:
                 raise StalledError("rounding leaves no digit of the result certain")
             raise overflow()
         # Below this, the result is subnormal or zero once its scale is put back.
-        floor = max(float(np.ldexp(2.0**-1022, -column.exponent)), TINY)
+        floor = max(math.ldexp(1, -1022 - column.exponent), TINY)
         error = max(error, layout.largest(part.error / np.maximum(norms, floor)))
         if request.columns == 1 and part.values.dtype == dtype:
             values = _shifted(part.values, column.exponent)[np.newaxis]
@@ -128,8 +129,8 @@ class _Column:
 
     def __init__(self, operator: Operator, request: Request, j: int) -> None:
         layout, vectors = operator.layout, [x[:, j] for x in request.inputs]
-        size = layout.largest(np.array([np.abs(x).max(initial=0) for x in vectors]))
-        exponent = int(np.frexp(size)[1])
+        size = max(layout.largest(np.abs(x)) for x in vectors)
+        exponent = math.frexp(size)[1]
         self.exponent = exponent if abs(exponent) > _NEEDS_NO_SCALING else 0
         pieces: list[tuple[complex, list[Array]]] = [(1, vectors)] if size else []
         if operator.dtype.kind != "c" and any(x.dtype.kind == "c" for x in vectors):

@@ -36,7 +36,7 @@ from psimpi.spectrum.findings import spectrum_of
 from psimpi.tasks import Answer
 
 MOST_GROWTH = 8.0  # log of it, for GMRES; exp would then swamp the rest of the denominator
-_ITERATIONS, _ITERATIONS_FOR_WAVES = 20, 200
+_ITERATIONS, _ITERATIONS_FOR_WAVES = 20, 250
 _PER_ROOT = math.log(1e10) / 2  # times the root of its condition: GMRES's iterations on an interval
 _SHARE, _TIGHTEST = 1 / 30, 1e-14  # of the tolerance, for a first step; and if that is not enough
 
@@ -53,7 +53,7 @@ class _Group:
     """The terms that share an input, a time and a denominator, and the outputs that they are in."""
 
     input: int
-    t: float
+    t: complex
     denominator: int | Transform
     places: Sequence[int]
     numerators: Sequence[Factor]
@@ -83,9 +83,10 @@ def plans(planner: Planner, operator: Operator, request: Request) -> Offers[Run]
     """It needs a denominator in each recipe, modes that grow little, and a route for each step."""
     if not (operator.can_multiply and (groups := _groups(request))):
         return
-    yield 2 * least_seconds()
+    yield from (3 * seconds for seconds in least_seconds(operator, request))
     spectrum, only_orders = spectrum_of(operator), isinstance(groups[0].denominator, int)
-    if only_orders and spectrum.is_real and (operator.is_sparse or operator.has_user_solver):
+    is_real = spectrum.is_real and request.is_real
+    if only_orders and is_real and (operator.is_sparse or operator.has_user_solver):
         return  # a series or solves are always quicker
     growth = max(map(spectrum.box(request.times).growth, request.times))
     if growth > (LARGEST_EXPONENT if groups[0].is_planned else MOST_GROWTH):
@@ -120,11 +121,19 @@ def _iterations(operator: Operator, group: _Group) -> int:
     if group.is_planned:
         return 1
     box, divisor = spectrum_of(operator).box([group.t]), function_from(group.denominator, group.t)
-    usual = _ITERATIONS_FOR_WAVES if box.height > box.width else _ITERATIONS
+    box = box.times(group.t)
+    usual = _ITERATIONS
+    if box.height > box.width and not (
+        isinstance(group.denominator, int) and group.denominator > 1
+    ):
+        # Far from 0 the matrix is I less about exp, so each iteration gains the typical damping.
+        usual = int(
+            min(max(2 * _PER_ROOT / max(-box.centre.real, 1e-9), usual), _ITERATIONS_FOR_WAVES)
+        )
     if not (divisor.is_damped and box.left < min(box.right, 0)):
         return usual
     # A profile that ends early gives the denominator a condition that grows like exp on the left.
-    log_condition = divisor.time_scale * group.t * (min(box.right, 0) - box.left)
+    log_condition = divisor.time_scale * (min(box.right, 0) - box.left)
     needed = _PER_ROOT * math.exp(min(log_condition / 2, LARGEST_EXPONENT))
     return int(min(max(usual, needed), MOST_ITERATIONS))
 
@@ -158,7 +167,8 @@ class _Steps:
         request, layout, groups = self.request, self.operator.layout, _groups(self.request)
         has_two_steps = any(group.products for group in groups)
         for first_tol in (max(tol * _SHARE, _TIGHTEST), _TIGHTEST) if has_two_steps else (tol,):
-            total = Part.exact(np.zeros((len(request.outputs), layout.count), self.operator.dtype))
+            dtype = self.operator.dtype if request.is_real else complex
+            total = Part.exact(np.zeros((len(request.outputs), layout.count), dtype))
             if still := [i for i, t in enumerate(request.times) if t == 0]:
                 total.values[still] = at_time_zero(request.only(still), vectors).values
             for group in groups:
@@ -218,7 +228,7 @@ class _Steps:
         last = product(x, last_tol := product_tol(tol / 20 / inverse_norm))
         moved = operator.unit * abs(t) * spectrum_of(operator).box([t]).radius
         residual = layout.norms(start.values[0] - image(x, last)) + last_tol * layout.norms(last)
-        residual += moved * max(reciprocal.linear_part[0], 1) * layout.norms(b)
+        residual += moved * max(abs(reciprocal.linear_part[0]), 1) * layout.norms(b)
         error = error_from_residual(layout, x, residual, inverse_norm)
         return Part(x[np.newaxis], error[np.newaxis], start.rounding * inverse_norm)
 

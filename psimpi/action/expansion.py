@@ -44,16 +44,18 @@ def plans(operator: Operator, request: Request) -> Offers[Run]:
     """Offer an ellipse that avoids the poles, and one that holds some."""
     if not operator.can_multiply:
         return
-    yield least_seconds()
+    yield from least_seconds(operator, request)
     outputs, columns, n = len(request.outputs), request.columns, operator.n
     if region := _region(operator, request):
         runs = (1 if takes_sources(request.outputs) else len(request.outputs[0])) * columns
         runs *= 1 + _needs_second_run(operator, request)
-        seconds = runs * series_seconds(operator, region.degree, outputs)
-        seconds += outputs * region.length * RATES.coefficient
+        sums = outputs * (1 if request.is_real or operator.dtype.kind == "c" else 2)
+        seconds = runs * series_seconds(operator, region.degree, sums)
+        seconds += outputs * region.length * RATES.coefficient + RATES.plan_call / 2
         steps = f"a series of about {region.degree:.0f} products a vector"
-        forecast = seconds, (6.0 if outputs == 1 else 22.0) * n, steps
-        yield iterative_plan(operator, request, "Chebyshev", partial(_series, operator), forecast)
+        forecast = seconds, (6.0 if sums == 1 else 22.0) * n, steps
+        plan = iterative_plan(operator, request, "Chebyshev", partial(_series, operator), forecast)
+        yield replace(plan, is_brief=seconds <= 2 * RATES.plan_call)
 
     can_solve = operator.dtype.kind == "c" if operator.has_user_solver else operator.is_sparse
     if request.is_entire or not can_solve:
@@ -64,7 +66,7 @@ def plans(operator: Operator, request: Request) -> Offers[Run]:
     if len(regions := [region for region in found if region]) < len(found):
         return
     fill, is_real = fill_of(operator, operator.ranks), operator.dtype.kind != "c"
-    count = sum(len(region.poles) for region in regions) // (1 + is_real)
+    count = sum(len(region.poles) for region in regions) // (1 + (is_real and request.is_real))
     each = (_COMPLEX if is_real else 1) * (
         fill.factor_seconds + _SOLVES * columns * fill.solve_seconds
     )
@@ -120,7 +122,7 @@ def _region(
     def find() -> Region | None:
         times = [towards_decay(operator, request, t) for t in request.times]
         box = spectrum_of(operator).box(times, sharp=sharp)
-        left = max(times, key=abs) >= 0
+        left = max(times, key=abs).real >= 0
         x, y = stretch * box.width, stretch * box.height
         box = replace(box.widened(0, y), left=box.left - x * left, right=box.right + x * (not left))
         with_zero = takes_sources(request.outputs)
@@ -174,7 +176,7 @@ def _output(
         sizes = [max(operator.layout.norms(np.array(xs))[:, 0]) for xs in columns]
         errors = np.divide([part.error[0, 0] for part in series], sizes)
         start, slope = row[0].linear_part
-        scale = abs(start) + abs(slope) * region.ellipse.reach + abs(row[0].weight)
+        scale = abs(start) + abs(slope) * region.ellipse.reach(1) + abs(row[0].weight)
         if operator.layout.largest(errors) <= tol * scale or margin == _MARGINS[-1]:
             expansions = [series_of(operator, [f], region) for f in row]
             poles = pole_sums(operator, expansions, columns, meter)

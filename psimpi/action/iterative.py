@@ -1,6 +1,6 @@
 """What the routes that work on vectors alone share: their plans, and running those."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from psimpi.action.request import Outputs, Request
 from psimpi.array_types import LARGEST_EXPONENT, UNIT_ROUNDOFF, Array
 from psimpi.costs import RATES
 from psimpi.operators.operator import Operator
-from psimpi.planning.forecasts import entries_of
+from psimpi.planning.forecasts import entries_of, least_series_seconds
 from psimpi.planning.planner import Plan
 from psimpi.spectrum.findings import spectrum_of
 from psimpi.tasks import Answer, Outcome, Watcher
@@ -21,9 +21,10 @@ Run = Callable[[Request, Watcher | None, Overrun], Answer[Array]]
 _LOPSIDED = 4.0  # the ratio of a spectrum's two ends, beyond which the far one is the stiff one
 
 
-def least_seconds() -> float:
-    """Measuring the spectrum and finding a series take this long, whatever the matrix."""
-    return 5 * RATES.series_call
+def least_seconds(operator: Operator, request: Request) -> Iterator[float]:
+    """Yield ever sharper bounds on the time of any route that is made of series. Collective."""
+    yield RATES.plan_call
+    yield least_series_seconds(operator, max(request.times, key=abs) or 1.0)
 
 
 def iterative_plan(
@@ -42,6 +43,7 @@ def iterative_plan(
 
     seconds, entries, steps = forecast
     data = request.columns * (len(request.outputs[0]) + 2 * len(request.outputs))
+    data *= 1 if request.is_real or operator.dtype.kind == "c" else 2
     return Plan(name, seconds, bytes_with(operator, entries + data * operator.n), steps, run)
 
 
@@ -57,18 +59,18 @@ def metered(operator: Operator, name: str, value: Array, meter: Meter) -> Answer
     return Answer(value, Outcome(), name, (operator.ranks, 1), block, solver, *work)
 
 
-def towards_decay(operator: Operator, request: Request, t: float) -> float:
+def towards_decay(operator: Operator, request: Request, t: complex) -> complex:
     """Return t, or −t if the stiff modes grow and the functions allow for that. Collective."""
     spectrum = spectrum_of(operator)
     if spectrum.proved_growth([t]) <= LARGEST_EXPONENT:
         return t
     if not all(f.facing_right for f in request.outputs[0]):
         return t
-    box = spectrum.rough_box
+    box = spectrum.guess([t]) if spectrum.has_costly_products else spectrum.rough_box
     return -t if box.growth(t) > max(_LOPSIDED * box.growth(-t), LARGEST_EXPONENT) else t
 
 
-def error_in_every_run(operator: Operator, times: Sequence[float]) -> float:
+def error_in_every_run(operator: Operator, times: Sequence[complex]) -> float:
     """Return the relative error that a second run cannot show. Collective.
 
     All runs solve with the same rounded factors of M, which moves each eigenvalue by up to a unit

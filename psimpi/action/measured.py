@@ -1,6 +1,7 @@
 """Functions of a dense matrix that have no error model: a second run measures their error.
 
-These are quotients of transforms, and functions without a recipe, which take the eigenvectors.
+These are φ at many times, quotients of transforms, and functions without a recipe, which take the
+eigenvectors.
 """
 
 import math
@@ -9,7 +10,8 @@ from functools import partial
 
 import numpy as np
 
-from psimpi.action.squaring import Square, batch_for, transform_times
+from psimpi.action.array_products import Terms
+from psimpi.action.squaring import Square, batch_for, phi_columns, transform_times
 from psimpi.action.triangle import by_eigenvectors
 from psimpi.array_types import UNIT_ROUNDOFF, Array
 from psimpi.costs import RATES
@@ -17,9 +19,10 @@ from psimpi.distributed.lu import LU
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import PoleError, SingularError, StalledError
 from psimpi.operators.operator import Operator
-from psimpi.planning.forecasts import dense_seconds, eigen_seconds
+from psimpi.planning.forecasts import array_product_seconds, dense_seconds, eigen_seconds
 from psimpi.scalar.function import Factor, Function
 from psimpi.scalar.transforms import Transform
+from psimpi.spectrum.shapes import rays
 
 SECOND_TIME = 1 + 6 * UNIT_ROUNDOFF  # a run at this multiple of t rounds differently
 _SAFETY = 3.0  # two runs may agree better than either is right
@@ -57,7 +60,7 @@ class MeasuredProducts:
                 y, sizes = by_eigenvectors(f, a, b)
             except np.linalg.LinAlgError:
                 raise StalledError("the matrix has no basis of eigenvectors") from None
-            return y if np.iscomplexobj(a) or np.iscomplexobj(b) else y.real, sizes
+            return y.real if f.is_real and np.isrealobj(a) and np.isrealobj(b) else y, sizes
 
         return self._operator.grid.decide(compute)
 
@@ -82,6 +85,32 @@ class MeasuredProducts:
         return f.weight * y, abs(f.weight) * np.abs(y).max(axis=0, initial=0)
 
 
+def at_many_times(a: Array, terms: Terms, inputs: Sequence[Array]) -> tuple[Array, Array]:
+    """Return sums of φ-functions of an array on vectors, and each column's error in the ∞-norm."""
+    dtype = np.result_type(a, *inputs, *terms.times)
+    runs = np.zeros((2, len(terms.times), *inputs[0].shape), dtype)
+    weights = np.array(terms.weights or np.ones((len(terms.times), len(inputs))))
+    for t, places in rays(terms.times):
+        shares = np.array([(terms.times[i] / (t or 1)).real for i in places])
+        for run, factor in zip(runs, (1, SECOND_TIME), strict=True):
+            for k, j in np.ndindex(len(inputs), inputs[0].shape[1]):
+                columns = phi_columns(factor * t * a, inputs[k][:, j], terms.orders[k], shares)
+                run[places, :, j] += (columns * weights[places, k]).T
+    # Both runs round each share alike, which changes the time by a unit.
+    gaps, sizes = (np.abs(x).max(axis=1) for x in (runs[0] - runs[1], runs[0]))
+    return runs[0], _SAFETY * gaps + _ROUNDINGS * UNIT_ROUNDOFF * sizes
+
+
+def many_times_seconds(operator: Operator, terms: Terms, norm: float) -> float:
+    """Forecast that for one column."""
+    n, is_complex = operator.n, operator.dtype.kind == "c" or any(t.imag for t in terms.times)
+    levels = math.log2(min(max(max(map(abs, terms.times)) * norm, 1), 1e300)) + _SEED_LEVELS
+    product = array_product_seconds(n, 16 if is_complex else 8) * (1 + len(terms.times) / n)
+    return (
+        2 * len(terms.orders) * len(rays(terms.times)) * levels * (product + 12 * RATES.step_call)
+    )
+
+
 def seconds_for(
     operator: Operator, functions: Sequence[Function], columns: int, norm: float
 ) -> float:
@@ -89,7 +118,7 @@ def seconds_for(
     recipes = [(f.t, *f.recipe) for f in functions if f.recipe]
     n, products, calls = max(operator.n, 1), 0.0, 0.0
     for t, numerator, denominator in recipes:
-        levels = math.log2(min(max(t * norm, 1), 1e300)) + _SEED_LEVELS
+        levels = math.log2(min(max(abs(t) * norm, 1), 1e300)) + _SEED_LEVELS
         on_vectors = levels * _orders(numerator) + _pieces(numerator) * (levels - _SEED_LEVELS) / 2
         batches = math.ceil(max(_pieces(denominator), 1) / batch_for(n * n))
         dividing = levels * batches * (1 + _orders(denominator))

@@ -31,10 +31,10 @@ def pole_sums(
 
     The expansions have the same poles. Each is factored once, for all columns.
     """
-    layout, is_real = operator.layout, operator.dtype.kind != "c"
+    layout, is_real = operator.layout, expansions[0].coefficients.dtype.kind != "c"
     poles, residues = expansions[0].poles, np.array([e.residues[0] for e in expansions])
     used = np.flatnonzero((poles.imag >= 0) | (not is_real))
-    sums = np.zeros((len(columns), layout.count), operator.dtype)
+    sums = np.zeros((len(columns), layout.count), float if is_real else complex)
     errors = np.zeros((len(columns), 2))
     scatter = 1 + layout.random(0)
     for turn, k in enumerate(used):

@@ -5,6 +5,7 @@ out the slow ones. Instead H is split by its eigenvalues: the stiff part takes g
 rational function of H itself, and only the slow part is inverted.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -83,31 +84,14 @@ class SmallProblem:
         return np.asarray(values if square.dtype.kind == "c" else values.real)
 
     def unseen(self, hessenberg: Array, weights: Array, points: Array) -> Array:
-        """Return the largest error that eigenvalues at any of the `points` could cause.
-
-        The columns are v_k = p_k(S)·v₁ for polynomials p that H defines, so the approximation is
-        q(S)·v₁ with q = Σ weights_k·p_k. A unit left eigenvector u has uᴴV = (uᴴv₁)·p, and V is
-        orthonormal, so |uᴴv₁| ≤ 1/‖p‖. The error along u is therefore at most |g − q|/‖p‖, whether
-        or not a Ritz value has found it. The space tells about m such directions apart.
-        """
-        h, m = hessenberg, weights.shape[1]
-        if h[m, m - 1] == 0:
-            return np.zeros(len(weights))
+        """Return the largest error that eigenvalues at any of the `points` could cause."""
         points = points[points != self.shift]
-        s = self.shift / (self.shift - points)
-        p = np.zeros((m + 1, len(s)), complex)
-        p[0] = 1
-        for k in range(m):  # ‖p‖ is kept at 1, since it soon overflows
-            following = s * p[k] - h[: k + 1, k] @ p[: k + 1]
-            size = np.hypot(abs(h[k + 1, k]), np.abs(following))
-            p[: k + 1] *= abs(h[k + 1, k]) / size
-            p[k + 1] = following / size
         g = np.array([self.at(f, points) for f in self.functions])
         scales = np.array([abs(f.weight) + abs(f.linear_part[0]) for f in self.functions])
         most = _LARGEST_GROWTH * np.maximum(np.abs(weights).max(axis=1), scales)[:, np.newaxis]
         g = np.where(np.abs(g) <= most, g, most)
-        errors = np.sqrt(m) * np.abs(g * p[0] - weights @ p[:m]).max(axis=1)
-        return np.asarray(np.nan_to_num(errors, nan=np.inf))
+        errors = errors_along(hessenberg, weights, self.shift / (self.shift - points), g)[0]
+        return np.asarray(errors.max(axis=1))
 
     def sensitivity(self, square: Array, weights: Array, solve_errors: Array) -> Array:
         """Return the change in the weights when each column of H moves by its solve's error."""
@@ -197,6 +181,28 @@ class SmallProblem:
         return np.asarray(weights)
 
 
+def errors_along(hessenberg: Array, weights: Array, s: Array, g: Array) -> tuple[Array, Array]:
+    """Bound the error of a Krylov approximation along eigenvectors, and the start's part in them.
+
+    The process runs on a matrix S. `s` are trial eigenvalues, and `g` has each function there. The
+    basis is v_k = p_k(S)·v₁ for polynomials p that H defines, so the approximation is q(S)·v₁ with
+    q = Σ weights_k·p_k. A unit left eigenvector u has uᴴV = (uᴴv₁)·p, and V is orthonormal, so
+    |uᴴv₁| ≤ 1/‖p‖. The error along u is therefore at most |g − q|/‖p‖, whether or not a Ritz value
+    has found it. The space tells about m such directions apart.
+    """
+    m, below = weights.shape[1], hessenberg.diagonal(-1)
+    if below[-1] == 0:
+        return np.zeros(g.shape), np.zeros(len(s))
+    p = np.empty((m + 1, len(s)), complex)
+    p[0], columns, factors = 1, (hessenberg / below).T.astype(complex), np.outer(1 / below, s)
+    for k in range(m):
+        p[k + 1] = factors[k] * p[k] - columns[k, : k + 1].dot(p[: k + 1])
+    parts = 1 / np.sqrt(np.einsum("ij,ij->j", p, p.conj()).real)
+    errors = math.sqrt(m) * np.abs(g - weights @ p[:m]) * parts
+    is_possible = parts > 0  # else p has overflowed
+    return np.where(is_possible, np.fmin(errors, np.inf), 0), np.where(is_possible, parts, 0)
+
+
 def _rational(p: Array, q: Array, inverse: Array, v: Array) -> Array:
     """Return the quotient of two polynomials in a triangular matrix, times v."""
     if not len(v):
@@ -215,3 +221,10 @@ def _rational(p: Array, q: Array, inverse: Array, v: Array) -> Array:
 def lengths(rows: Array) -> Array:
     """Return the 2-norm of each row, even of entries whose squares are out of range."""
     return np.asarray(np.hypot.reduce(np.abs(rows), axis=1, initial=0.0))
+
+
+def change_since(weights: Array, earlier: Array) -> Array:
+    """Return the distance of each row from the weights in a smaller space."""
+    change = weights.astype(np.result_type(weights, earlier))
+    change[:, : earlier.shape[1]] -= earlier
+    return lengths(change)

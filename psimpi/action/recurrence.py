@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from psimpi.array_types import Array
-from psimpi.backends import blas, recurrence
+from psimpi.backends import blas, kernels, recurrence
 from psimpi.backends.mpi import add_up
 from psimpi.expansion.series import Expansion
 from psimpi.operators.operator import Operator
@@ -30,7 +30,7 @@ def source_weights(ellipse: Ellipse, count: int, degree: int, *, real: bool) -> 
     """Return the first `count` Taylor coefficients about 0 of each F_k, up to k = degree."""
     centre = ellipse.centre.real if real else ellipse.centre
     step = (np.eye(count, k=-1) - centre * np.eye(count)) / ellipse.capacity
-    weights = np.zeros((degree + 1, count), step.dtype)
+    weights = np.zeros((degree + 1, count), float if real else complex)
     weights[0, 0] = 1
     for k in range(degree):
         weights[k + 1] = step @ weights[k] - _delta(ellipse, k) * weights[k - 1]
@@ -44,8 +44,7 @@ def _delta(ellipse: Ellipse, k: int) -> float:
 class Recurrence:
     """F_{k+1} = (A − centre)·F_k/capacity − δ·F_{k−1}, with no inner products. Collective.
 
-    `sums` has a row for each series, and `norms[k]` is ‖F_k(A)·b‖₂. The C kernel takes the steps if
-    it can, and NumPy otherwise.
+    The C kernel takes the steps if it can, and NumPy otherwise.
     """
 
     def __init__(
@@ -53,21 +52,34 @@ class Recurrence:
     ) -> None:
         self._operator, self._series, self._sources = operator, series, sources
         table = series.polynomials
+        self._is_split = table.dtype.kind == "c" != operator.dtype.kind
+        # With a complex time, a real matrix keeps real vectors, and each series has two sums.
+        self._table = table = np.vstack([table.real, table.imag]) if self._is_split else table
         self.degree = 0
-        self.sums = table[:, :1] * b
-        self._packed = operator.packed() if self.sums.dtype == float else None
+        self._sums = table[:, :1] * b
+        packed = operator.packed()
+        self._packed = (
+            packed if packed and packed.dtype == self._sums.dtype == table.dtype else None
+        )
         self._is_summed_in_step = len(table) == 1
         slots = _BLOCK if len(table) > 1 else 2 if self._packed else 3
         self._squares = np.zeros(table.shape[1])
         if self._packed is None:
-            self._own = np.zeros((slots, len(b)), self.sums.dtype)
+            self._own = np.zeros((slots, len(b)), self._sums.dtype)
         else:
-            halo = operator.halo()
-            self._ring = recurrence.aligned_rows(slots, halo.matrix.shape[1], halo.own.start)
-            self._own = self._ring[:, halo.own]
+            self._ring = self._packed.ring(slots)
+            self._own = self._ring[:, operator.halo().own]
             self._fields = self._kernel_fields()
         self._own[0] = b
         self._squares[0] = operator.layout.dot(b, b).real
+
+    @property
+    def sums(self) -> Array:
+        """A row for each series."""
+        half = len(self._sums) // 2
+        return np.asarray(
+            self._sums[:half] + 1j * self._sums[half:] if self._is_split else self._sums
+        )
 
     @property
     def norms(self) -> Array:
@@ -87,9 +99,9 @@ class Recurrence:
             self._steps(self.degree, last)
             if not self._is_summed_in_step:
                 new = np.arange(self.degree + 1, last + 1)
-                weights = np.zeros((len(self.sums), slots), self.sums.dtype)
-                weights[:, new % slots] = self._series.polynomials[:, new]
-                blas.accumulate(self.sums, weights, self._own)
+                weights = np.zeros((len(self._sums), slots), self._sums.dtype)
+                weights[:, new % slots] = self._table[:, new]
+                blas.accumulate(self._sums, weights, self._own)
             self.degree = last
         add_up(self._operator.layout.comm, self._squares[first + 1 : degree + 1])
 
@@ -117,18 +129,17 @@ class Recurrence:
         following -= _delta(ellipse, k) * before
         self._squares[k + 1] = np.vdot(following, following).real
         if self._is_summed_in_step and k % 3 == 2:
-            self.sums[0] += np.roll(self._series.polynomials[0, k - 1 : k + 2], 1) @ self._own
+            self._sums[0] += self._table[0, [k + 1, k - 1, k]] @ self._own
 
     def _kernel_fields(self) -> recurrence.Recurrence:
-        ellipse, ring = self._series.ellipse, self._ring
-        fields = recurrence.Recurrence(1 / ellipse.capacity, ellipse.centre.real, ellipse.delta)
-        fields.ring, fields.slots = ring.ctypes.data, len(ring)
-        fields.stride, fields.squares = ring.strides[0] // ring.itemsize, self._squares.ctypes.data
+        ellipse, ring, address = self._series.ellipse, self._ring, kernels.address
+        centre = ellipse.centre.real, ellipse.centre.imag
+        fields = recurrence.Recurrence(1 / ellipse.capacity, *centre, ellipse.delta)
+        fields.ring, fields.slots, fields.stride = address(ring[0]), len(ring), ring.strides[0] // 8
+        fields.squares = address(self._squares)
         if self._is_summed_in_step:
-            fields.coefficients = self._series.polynomials.ctypes.data
-            fields.sum = self.sums.ctypes.data
-        if self._sources is not None:
-            fields.source_count = len(self._sources.vectors)
-            fields.sources = self._sources.vectors.ctypes.data
-            fields.weights = self._sources.weights.ctypes.data
+            fields.coefficients, fields.sum = address(self._table), address(self._sums)
+        if (sources := self._sources) is not None:
+            fields.source_count = len(sources.vectors)
+            fields.sources, fields.weights = address(sources.vectors), address(sources.weights)
         return fields

@@ -9,12 +9,13 @@ from psimpi.action.columns import Part
 from psimpi.array_types import TINY, UNIT_ROUNDOFF, Array
 from psimpi.distributed.krylov import power_method
 from psimpi.errors import NumericalError, SingularError
+from psimpi.operators.iterative import MOST_ROUNDING, IterativeSolver
 from psimpi.operators.operator import Operator
 from psimpi.scalar.function import Function
 from psimpi.spectrum.findings import spectrum_of
 
 _MOST_REFINEMENTS = 40  # enough for a solver that gives half a digit
-_SAFE = 1e-3  # of the shift: rounding in the factors that refinement is sure to remove
+_LOOSEST = 1e-2  # error of a solve, beyond which its effect would not be of first order
 _ROUNDINGS = 1e4  # of backward error that a solve may have before its solver is blamed
 
 
@@ -66,14 +67,33 @@ def refined_solve(
     )
 
 
-def refinement_converges(operator: Operator, shift: float) -> bool:
+def inexact_solve(
+    operator: Operator, solver: IterativeSolver, shift: complex, v: Array, target: float
+) -> tuple[Array, float]:
+    """The same by an iterative solver, which stops at the relative error `target`. Collective.
+
+    Its own products round by a unit of ‖A‖. Where that could matter, it is refined likewise.
+    """
+    rounding = UNIT_ROUNDOFF * (1 + spectrum_of(operator).radius / abs(shift))
+    x, error = solver.solve_to(operator.multiply_mass(v), min(max(target, rounding), _LOOSEST))
+    size = change = max(operator.layout.length(x), TINY)
+    target, before = max(target, UNIT_ROUNDOFF), math.inf
+    while rounding * change > target * size and change < before / 2:
+        r = operator.multiply_mass(v - shift * x) + operator.multiply_stiffness(x, accurate=True)
+        correction, error = solver.solve_to(r, target, size)
+        x, before, change = x + correction, change, operator.layout.length(correction)
+    return x, max((error + rounding * change) / size, UNIT_ROUNDOFF)
+
+
+def refinement_converges(operator: Operator, shift: complex) -> bool:
     """Say whether refinement at least halves every error of a sparse solve. Collective.
 
     Where huge rates cancel, the factors may have lost the shift to rounding. The corrections along
     a slow mode are then tiny, and `refined_solve` would take them for a tiny error. The power
     method on the error's iteration matrix finds such a mode.
     """
-    if not operator.is_sparse or UNIT_ROUNDOFF * spectrum_of(operator).radius < _SAFE * abs(shift):
+    rounding = UNIT_ROUNDOFF * spectrum_of(operator).radius if operator.is_sparse else 0
+    if rounding < MOST_ROUNDING * abs(shift):
         return True
     layout, solver = operator.layout, operator.solver(shift)
 
@@ -97,12 +117,12 @@ def linear_parts(operator: Operator, functions: Sequence[Function], b: Array) ->
     return Part(np.outer(starts, b) + np.outer(slopes, product), 0 * errors, errors)
 
 
-def undamped(operator: Operator, b: Array, shift: float, order: int) -> tuple[Array, Array]:
+def undamped(operator: Operator, b: Array, shift: complex, order: int) -> tuple[Array, Array]:
     """Return (I − M⁻¹A/shift)^order·b, and its error in both norms. Collective."""
     error = np.zeros(2)
     for _ in range(order):
         product, rounding = _product(operator, b)
-        error = error * (1 + spectrum_of(operator).radius / shift) + rounding / shift
+        error = error * (1 + spectrum_of(operator).radius / abs(shift)) + rounding / abs(shift)
         error += UNIT_ROUNDOFF * operator.layout.norms(b)
         b = b - product / shift
     return b, error
@@ -110,7 +130,8 @@ def undamped(operator: Operator, b: Array, shift: float, order: int) -> tuple[Ar
 
 def _product(operator: Operator, b: Array) -> tuple[Array, Array]:
     """Return M⁻¹A·b, and its error in both norms."""
-    layout, product = operator.layout, operator.multiply(b, accurate=True)
+    layout, product = operator.layout, operator.multiply_stiffness(b, accurate=True)
+    product = operator.mass.solve(product, is_often=False) if operator.mass else product
     sizes = layout.norms(product) * (operator.mass.condition if operator.mass else 1)
     if not operator.is_sparse:
         sizes = sizes + spectrum_of(operator).radius * layout.norms(b)

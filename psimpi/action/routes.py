@@ -8,7 +8,16 @@ from itertools import count
 
 import numpy as np
 
-from psimpi.action import division, expansion, shift_invert, substeps, whole_function
+from psimpi.action import (
+    arnoldi,
+    division,
+    eigenvectors,
+    expansion,
+    shift_invert,
+    substeps,
+    whole_function,
+)
+from psimpi.action.balanced import balanced_form, by_balancing
 from psimpi.action.iterative import Run
 from psimpi.action.request import Request
 from psimpi.action.search import Search, is_negligible, refusal
@@ -33,15 +42,25 @@ def compute(operator: Operator, request: Request, watch: Watcher | None = None) 
         return Answer(nothing, Outcome(), "none", (operator.ranks, 1), 1)
     if operator.unit > UNIT_ROUNDOFF:  # no route can do better than the products
         request = replace(request, tol=max(request.tol, operator.unit))
+    with np.errstate(all="ignore"):  # overflow is found from the norms, on all ranks at once
+        first = by_balancing(operator, request, partial(_by_plans, watch=watch))
+        if first and first.outcome.error_estimate <= max(request.tol, request.enough):
+            return first
+        return _by_plans(operator, request, watch, first)
+
+
+def _by_plans(
+    operator: Operator, request: Request, watch: Watcher | None, best: Answer[Array] | None = None
+) -> Answer[Array]:
     planned = replace(request, inputs=())
     if whole_function.keeps_functions(operator):
         # A request that has come k times is likely to come as often again. Plan anew as k doubles.
         calls = next(operator.remember(("calls", planned), lambda: count(1)))
-        planned = replace(planned, repeats=max(request.repeats, 1 << calls.bit_length() - 1))
+        if (repeats := 1 << calls.bit_length() - 1) > request.repeats:
+            planned = replace(planned, repeats=repeats)
     try:
-        with np.errstate(all="ignore"):  # overflow is found from the norms, on all ranks at once
-            plans = operator.remember(("plans", planned), lambda: _plans(operator, planned))
-            return Search(operator, request, plans).best_answer(watch)
+        plans = operator.remember(("plans", planned), lambda: _plans(operator, planned))
+        return Search(operator, request, plans).best_answer(watch, best)
     except BaseException:
         operator.forget(("plans", planned))  # their search may have been cut short
         raise
@@ -50,7 +69,7 @@ def compute(operator: Operator, request: Request, watch: Watcher | None = None) 
 def first_plan(operator: Operator, request: Request) -> Plan[Run]:
     """Return the plan that `compute` tries first. Collective."""
     with np.errstate(all="ignore"):
-        if plan := _plans(operator, request).after(None):
+        if plan := _first(operator, request):
             return plan
     raise refusal(operator, request, [])
 
@@ -59,17 +78,24 @@ def forecast_seconds(operator: Operator, request: Request) -> float:
     """Return the forecast of the quickest plan, or infinity. Collective."""
 
     def forecast() -> float:
-        plan = _plans(operator, request).after(None)
+        plan = _first(operator, request)
         return operator.grid.max(plan.seconds if plan else math.inf)
 
     return operator.remember(("seconds", request), forecast)
 
 
+def _first(operator: Operator, request: Request) -> Plan[Run] | None:
+    form = balanced_form(operator)
+    return _plans(form[0] if form else operator, request).after(None)
+
+
 ROUTES: tuple[Callable[[Operator, Request], Offers[Run]], ...] = (
     expansion.plans,
     substeps.plans,
+    arnoldi.plans,
     shift_invert.plans,
     partial(division.plans, division.Planner(compute, forecast_seconds)),
+    eigenvectors.plans,
     whole_function.plans,
 )
 

@@ -8,14 +8,15 @@ from typing import cast
 import numpy as np
 
 from psimpi.action.division import MOST_GROWTH
-from psimpi.action.iterative import Run
+from psimpi.action.iterative import Run, bytes_with
 from psimpi.action.poles import AtPoleError
 from psimpi.action.request import Request
 from psimpi.array_types import TINY, Array
-from psimpi.errors import NumericalError, OverflowsError, PoleError
+from psimpi.errors import NoRoomError, NumericalError, OverflowsError, PoleError
 from psimpi.operators.operator import Operator
 from psimpi.planning.planner import Plan, Plans
 from psimpi.spectrum.findings import spectrum_of
+from psimpi.system.memory import require_bytes
 from psimpi.tasks import Answer, Watcher
 
 _FEW_DIGITS = 1e-2  # an iteration whose estimate is above this has no answer
@@ -25,7 +26,7 @@ _NEGLIGIBLE = 1e-10  # relative to the data, even where the tolerance is tighter
 _PATIENCE = 10.0, 1.0
 # A route gives way once its work passes this many times its forecast, these seconds, and the next
 # route's forecast. Work is counted in steps and not by the clock, so that runs are repeatable.
-_OVERRUN = 3.0, 0.2
+_OVERRUN = 3.0, 2e-3
 
 
 class _GaveWayError(Exception):
@@ -40,16 +41,29 @@ class Search:
         self._affordable = np.inf
         self._put_off: list[Plan[Run]] = []  # these run to their end if no other plan succeeds
 
-    def best_answer(self, watch: Watcher | None) -> Answer[Array]:
-        """Return the first answer that meets the tolerance, or else the most accurate one."""
-        operator, request, best = self._operator, self._request, None
+    def best_answer(
+        self, watch: Watcher | None, best: Answer[Array] | None = None
+    ) -> Answer[Array]:
+        """Return the first answer that meets the tolerance, or else the most accurate one.
+
+        `best` is one that has been found in another way.
+        """
+        operator, request = self._operator, self._request
+        if best is not None and best.outcome.error_estimate > _FEW_DIGITS:
+            best = None
+        self._affordable = np.inf if best is None else _PATIENCE[1]
         failures: list[tuple[str, NumericalError | str]] = []
+        shortages: list[NoRoomError] = []
         first_turns = takewhile(self._is_affordable, self._plans)
         for plan in chain(first_turns, self._put_off):
             try:
+                self._require_room(plan)
                 answer = plan.run(request, watch, partial(self._weigh, plan))
             except _GaveWayError:
                 self._put_off += [plan] * (best is None)
+                continue
+            except NoRoomError as shortage:
+                shortages.append(shortage)
                 continue
             except NumericalError as failure:
                 if best is None and isinstance(failure, OverflowsError | AtPoleError):
@@ -71,8 +85,16 @@ class Search:
                     self._affordable /= 10 if error <= 10 * request.tol else 1
                 best = answer
         if best is None:
-            raise refusal(operator, request, failures)
+            raise shortages[0] if shortages else refusal(operator, request, failures)
         return best
+
+    def _require_room(self, plan: Plan[Run]) -> None:
+        """A dense plan checks for itself, and one that has run may hold its memory already."""
+        if not (plan.is_dense or plan is self._plans.proven):
+            work = f"the route {plan.name}, for {self._operator.n} unknowns,"
+            require_bytes(
+                self._operator.grid.comm, work, plan.memory - bytes_with(self._operator, 0)
+            )
 
     def _weigh(self, plan: Plan[Run], work: float) -> None:
         work = self._operator.grid.max(work)
@@ -109,7 +131,7 @@ def _obstacle(operator: Operator, request: Request) -> str:
     """Say why no route with products alone applies."""
     if operator.can_multiply and not request.is_entire:
         box, t = spectrum_of(operator).box(request.times), max(request.times, key=abs)
-        if box.growth(t) > MOST_GROWTH and abs(t) * box.height > math.tau:
+        if box.growth(t) > MOST_GROWTH and box.times(t).height > math.tau:
             return "with modes that grow and modes that oscillate, products alone cannot give ψ"
     return "it is too stiff for products alone"
 
@@ -121,8 +143,9 @@ def refusal(
     if failures and type(first := failures[0][1]) in (NumericalError, PoleError):
         return cast(NumericalError, first)
     causes = "; ".join(f"{name}: {str(why).partition(';')[0]}" for name, why in failures)
-    if not causes:
-        causes = f"{_obstacle(operator, request)}, and it is too large for the whole function"
+    if {name for name, _ in failures} <= {"Arnoldi"}:  # which is tried before anything is known
+        causes += "; " * bool(causes) + _obstacle(operator, request)
+        causes += ", and it is too large for the whole function"
     if operator.is_sparse or operator.has_user_solver:
         advice = (
             "unless an eigenvalue is at a pole of ψ, the last digits of A's entries decide the "

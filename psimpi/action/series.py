@@ -52,7 +52,7 @@ def sum_terms(
     by_input = list(zip(*outputs, strict=True))
     if takes_sources(outputs):
         series = series_of(operator, by_input[0], region)
-        t = float(np.abs(times_of(outputs)).max())
+        t = max(map(abs, times_of(outputs)))
         return sum_with_sources(operator, series, vectors, t, tol, meter)
     tol /= len(vectors)
     first, *others = (
@@ -66,19 +66,23 @@ def sum_with_sources(
     operator: Operator,
     series: Expansion,
     vectors: Sequence[Array],
-    t: float,
+    t: complex,
     tol: float,
     meter: Meter,
 ) -> Part:
     """Return Σ_j tʲ·φ_j(tA)·vectors[j] for each time of a series of exp, of which t is the last."""
     count, degree = len(vectors) - 1, series.polynomials.shape[1] - 1
+    if operator.dtype.kind != "c" and any(b.dtype.kind == "c" for b in vectors):
+        parts = ([np.ascontiguousarray(part(b)) for b in vectors] for part in (np.real, np.imag))
+        real, imaginary = (sum_with_sources(operator, series, x, t, tol, meter) for x in parts)
+        return real + imaginary.times(1j)
     if count == 0:
         return sum_series(operator, series, vectors[0], tol, meter)
     weights = operator.remember(
         ("sources", series.ellipse, count, degree),
         lambda: source_weights(series.ellipse, count, degree, real=operator.dtype.kind != "c"),
     )
-    sources = Sources(np.array(vectors[1:]), weights)
+    sources = Sources(np.array(vectors[1:], operator.dtype), weights)
     sizes = np.sqrt([operator.layout.dot(b, b).real for b in vectors[1:]])
     size = float(sizes @ np.cumprod(abs(t) / np.arange(1, count + 1)))
     return sum_series(operator, series, vectors[0], tol, meter, (sources, size))

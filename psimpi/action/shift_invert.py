@@ -8,36 +8,51 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from psimpi.action.columns import Evaluate, Part, Vectors, one_at_a_time
 from psimpi.action.iterative import Run, at_time_zero, iterative_plan, towards_decay
 from psimpi.action.meter import Meter
-from psimpi.action.projection import SmallProblem, lengths
+from psimpi.action.projection import SmallProblem, change_since, lengths
 from psimpi.action.request import Request
-from psimpi.action.resolvent import linear_parts, refined_solve, refinement_converges, undamped
+from psimpi.action.resolvent import (
+    inexact_solve,
+    linear_parts,
+    refined_solve,
+    refinement_converges,
+    undamped,
+)
 from psimpi.array_types import LARGEST_EXPONENT, TINY, UNIT_ROUNDOFF, Array
 from psimpi.backends.mpi import on_root
 from psimpi.costs import RATES
 from psimpi.distributed.krylov import LOT, Basis, power_method
 from psimpi.errors import SingularError, StalledError
+from psimpi.operators.fill import Fill, iteration_seconds
+from psimpi.operators.iterative import IterativeSolver
 from psimpi.operators.operator import Operator
-from psimpi.planning.forecasts import basis_seconds, fill_of
-from psimpi.planning.planner import Offers
+from psimpi.planning.forecasts import basis_seconds, fill_of, iterations_of
+from psimpi.planning.planner import Offers, Plan
 from psimpi.scalar.function import Function
-from psimpi.spectrum.enclosure import Enclosure, enclose
+from psimpi.spectrum.enclosure import DECAYED, Enclosure, enclose
 from psimpi.spectrum.findings import spectrum_of
 
 # Accuracy.
 _LARGEST_RESOLVENT = 300.0  # ‖S‖ multiplies rounding; above this σ is too near an eigenvalue
-_SOLVE_SHARE = 1e-2  # of the tolerance, for the effect of one solve's error
+_SOLVE_SHARE = 1e-2  # of the tolerance, for the effect of one solve's error,
+_ITERATIVE_SHARE = 0.1  # or more, where each digit costs; the estimate measures the effect of all
+_FIRST_WEIGHT = 30.0  # ‖b‖ over the result's norm, until that is known; typical of a rough b
+_MOST_FALL = 0.3  # in a vector's weight from one step to the next, that is counted on
 _UNDERFLOWS = 800.0  # exp is 0 this far left
 _FEW_DIGITS = 1e-2
+_FEWEST_STEPS = 5  # between two convergence checks that are compared
 # Speed.
 MOST_STEPS = 400
 _FIRST_CHECK = 12
+_SHIFT = 10.0  # which needs the fewest steps,
+ITERATIVE_SHIFT = 25.0  # or the fewest products in iterative solves
+_MEAN_DIGITS = 0.5  # that those solves need on average, relative to the first
 _STEPS = 27  # on the negative axis, for one time
 _WIDEST_TIMES = 64.0  # the ratio of the longest to the shortest time that one shift serves
 _FINEST = 1e-4  # share of the time; a larger shift for a finer one would take too many steps
@@ -46,84 +61,119 @@ _SHIFT_FACTORS = (1, 1.37, 2.3, 5.9, 23, 170)
 
 
 def plans(operator: Operator, request: Request) -> Offers[Run]:
-    """It needs entries to factor, or a solver."""
-    if not (operator.is_sparse or operator.has_user_solver):
+    """It needs entries or a solver. With entries, the solves are iterative or by factors."""
+    is_real = operator.dtype.kind != "c"
+    if not (request.is_real or not is_real if operator.has_user_solver else operator.is_sparse):
         return
-    yield RATES.factor_row * operator.n / operator.ranks + _STEPS * RATES.series_call
-    fill, groups = fill_of(operator, operator.ranks), _groups(request)
+    calls = _STEPS * RATES.series_call
+    yield calls
+    groups = [(towards_decay(operator, request, t), s, places) for t, s, places in _groups(request)]
+    shifts = [ITERATIVE_SHIFT / shortest**0.5 / t for t, shortest, _ in groups]
+    digits = _MEAN_DIGITS * -math.log10(_ITERATIVE_SHARE * request.tol / _SHIFT)
+    fills = [iterations_of(operator, shift, digits, operator.ranks) for shift in shifts]
+    if groups and all(fills):
+        yield _plan(operator, request, groups, cast(list[Fill], fills))
+    yield RATES.factor_row * operator.n / operator.ranks + calls
+    yield _plan(operator, request, groups, [fill_of(operator, operator.ranks)] * len(groups))
+
+
+Group = tuple[
+    complex, float, list[int]
+]  # the longest time, the shortest as a fraction, the outputs
+
+
+def _plan(
+    operator: Operator, request: Request, groups: list[Group], fills: list[Fill]
+) -> Plan[Run]:
     seconds = steps = 0.0
-    for t, shortest, _ in groups:
-        steps = min(_steps(operator, towards_decay(operator, request, t), shortest), MOST_STEPS)
-        work = _seconds(operator, request, steps)
+    for (t, shortest, _), fill in zip(groups, fills, strict=True):
+        steps = min(_steps(operator, t, shortest), MOST_STEPS)
+        work = _seconds(operator, request, fill, steps)
         seconds += fill.factor_seconds + work * (1 if steps < MOST_STEPS else _HOPELESS)
-    words = f"one sparse factorisation, then about {steps:.0f} solves a vector"
+    is_iterative = any(fill.is_iterative for fill in fills)
+    words = f"about {steps:.0f} {'iterative ' * is_iterative}solves a vector"
+    words = words if is_iterative else f"one sparse factorisation, then {words}"
     words += f", for each of {len(groups)} ranges of times" * (len(groups) > 1)
-    entries = (LOT * math.ceil(steps / LOT) + 8) * operator.n + 3 * fill.entries
-    method = partial(_by_krylov_spaces, operator)
-    yield iterative_plan(operator, request, "shift and invert", method, (seconds, entries, words))
+    entries = (LOT * math.ceil(steps / LOT) + 8.0) * operator.n
+    entries += 3 * max((fill.entries for fill in fills), default=0)
+    method = partial(_by_krylov_spaces, operator, groups, fills)
+    plan = iterative_plan(operator, request, "shift and invert", method, (seconds, entries, words))
+    return replace(plan, variant="iterative solves") if is_iterative else plan
 
 
-def _steps(operator: Operator, t: float, shortest: float) -> float:
-    box = spectrum_of(operator).box([t])
-    height, growth = abs(t) * max(box.top, -box.bottom), max(box.growth(t), 0)
+def _steps(operator: Operator, t: complex, shortest: float) -> float:
+    given = spectrum_of(operator).guess([t])
+    box = given.times(t)
+    height, growth = box.reach, max(box.right, 0)
+    if t.real and t.imag:  # along the real axis the modes then decay
+        height = min(height, (DECAYED * abs(t.imag) + abs(t) ** 2 * given.reach) / abs(t.real))
     # Only what is undamped counts. For waves that is all, and each costs a step or more.
     undamped = 1.5 * height if box.height > 3 * box.width else 4 * min(height, 1e4) ** 0.25
     # So does each growing mode, until they are denser than the function needs. They are counted
     # as if the spectrum were even, unless it is complex: then its right end is too uncertain.
-    share = growth / max(abs(t) * box.width, growth, 1) if spectrum_of(operator).is_real else 0
+    share = growth / max(box.width, growth, 1) if spectrum_of(operator).is_real else 0
     growing = 3 * math.sqrt(min(growth, MOST_STEPS)) + min(growth, share * operator.n)
     return float(_STEPS / shortest**0.25 + undamped + growing)
 
 
-def _seconds(operator: Operator, request: Request, steps: float) -> float:
-    """Forecast the steps for one shift."""
-    each = steps * (2 * fill_of(operator, operator.ranks).solve_seconds + RATES.series_call)
+def _seconds(operator: Operator, request: Request, fill: Fill, steps: float) -> float:
+    """Forecast the steps for one shift. Most solves by factors are refined once."""
+    each = steps * ((1 if fill.is_iterative else 2) * fill.solve_seconds + RATES.series_call)
     return request.columns * len(request.outputs[0]) * (each + basis_seconds(operator, steps))
 
 
-def _groups(request: Request) -> list[tuple[float, float, list[int]]]:
-    """Return for each shift its longest time, the shortest as a fraction of it, and the outputs."""
+def _groups(request: Request) -> list[Group]:
+    """Return the outputs that share each shift, from the longest times on."""
     groups, times = [], request.times
     finest = max(min(f.time_scale for f in request.functions), _FINEST)
-    left = sorted((i for i, t in enumerate(times) if t), key=lambda i: -abs(times[i]))
-    while left:
-        t = times[left[0]]
-        places = [i for i in left if times[i] / t >= 1 / _WIDEST_TIMES]
-        groups.append((t, finest * times[places[-1]] / t, places))
-        left = [i for i in left if times[i] / t < 1 / _WIDEST_TIMES]
+    for _, ray in request.rays:
+        left = [i for i in ray if times[i]]
+        while left:
+            t = times[left[0]]
+            count = sum(abs(times[i] / t) >= 1 / _WIDEST_TIMES for i in left)
+            groups.append((t, finest * abs(times[left[count - 1]] / t), left[:count]))
+            left = left[count:]
     return groups
 
 
-def _by_krylov_spaces(operator: Operator, request: Request, meter: Meter) -> Evaluate:
+def _by_krylov_spaces(
+    operator: Operator, groups: list[Group], fills: list[Fill], request: Request, meter: Meter
+) -> Evaluate:
     """Build a Krylov space for each input and each range of times."""
-    groups = _groups(request)
 
-    def go_on(steps: int) -> None:
-        meter.report_work(_seconds(operator, request, steps) * len(groups))
+    def group(k: int, xs: Vectors, goal: Goal) -> Part:
+        (t, shortest, places), fill = groups[k], fills[k]
+        method = ShiftInvert.of(operator, t, shortest, is_iterative=fill.is_iterative)
 
-    def group(t: float, shortest: float, places: list[int], xs: Vectors, goal: Goal) -> Part:
-        method = ShiftInvert.of(operator, towards_decay(operator, request, t), shortest)
-        meter.solver = method.solver_name
+        def go_on(steps: int, products: float) -> None:
+            solving = products * iteration_seconds(fill.entries, operator.n, operator.ranks)
+            seconds = max(_seconds(operator, request, fill, steps), request.columns * solving)
+            meter.report_work(seconds * len(groups))
+
         total = Part.exact(np.zeros((len(places), len(xs[0]))))
         terms = zip(zip(*request.only(places), strict=True), xs, strict=True)
         # What exp has damped comes last, and need only be small relative to the rest.
         for functions, b in sorted(terms, key=lambda term: term[0][0].is_damped):
             floor = np.maximum(operator.layout.norms(total.values), goal.floor)
             total += method.apply(functions, b, goal._replace(floor=floor), meter, go_on)
+        meter.solver = method.solver_name
         return total
 
     def evaluate(vectors: Vectors, tol: float) -> Part:
         pieces, floor = [], np.zeros(2)
         if still := [i for i, t in enumerate(request.times) if t == 0]:
             pieces.append((still, at_time_zero(request.only(still), vectors)))
-        for t, shortest, places in reversed(groups):  # a decaying trajectory is largest early on
+        for k in reversed(range(len(groups))):  # a decaying trajectory is largest early on
             if request.is_trajectory and pieces:
                 floor = np.maximum(floor, pieces[-1][1].norms(operator.layout).max(axis=0))
             goal = Goal(tol / (2 * len(vectors)), floor, request.is_trajectory)
-            pieces.append((places, group(t, shortest, places, vectors, goal)))
+            pieces.append((groups[k][2], group(k, vectors, goal)))
         return Part.gathered(pieces)
 
     return one_at_a_time(evaluate)
+
+
+GoOn = Callable[[int, float], None]  # is told the steps, and the products in iterative solves
 
 
 class Goal(NamedTuple):
@@ -134,7 +184,7 @@ class Goal(NamedTuple):
     is_trajectory: bool
 
 
-def first_shift(enclosure: Enclosure, shortest: float) -> float:
+def first_shift(enclosure: Enclosure, shortest: float, *, is_iterative: bool) -> float:
     """Return the σ that should need the fewest steps.
 
     The negative axis takes about 5√σ steps. Ruling out an undamped eigenvalue at the distance ω
@@ -144,35 +194,53 @@ def first_shift(enclosure: Enclosure, shortest: float) -> float:
     clears = right <= LARGEST_EXPONENT
     reach = max(enclosure.imaginary_extent, 0 if clears else right)
     balance = reach if clears and enclosure.norm <= 4 * reach else 3.4 * np.sqrt(reach)
-    return float(max(10 / math.sqrt(shortest), balance) + (right if clears else 0))
+    least = (ITERATIVE_SHIFT if is_iterative else _SHIFT) / math.sqrt(shortest)
+    return float(max(least, balance) + (right if clears else 0))
 
 
 class ShiftInvert:
-    """S for times of one sign, up to |t| and down to the fraction `shortest` of it. Collective.
+    """S for times of one direction, up to t and down to the fraction `shortest` of it. Collective.
 
     If the stiff modes grow, t has the other sign than the times. Only ψ is finite there.
     """
 
-    def __init__(self, operator: Operator, t: float, shortest: float) -> None:
+    def __init__(self, operator: Operator, t: complex, shortest: float, is_iterative: bool) -> None:
         self._operator, self._layout, self._t = operator, operator.layout, t
-        self._enclosure = enclosure = enclose(operator, t, shortest)
+        self._enclosure = enclosure = enclose(operator, t, shortest, factors=not is_iterative)
+        # For a real spectrum, what unseen eigenvalues could cause is all of the error.
+        self._fewest = 1 if spectrum_of(operator).is_real else _FEWEST_STEPS
+        self._share = _ITERATIVE_SHARE if is_iterative else _SOLVE_SHARE
+        self._is_iterative, self._dtype = is_iterative, np.result_type(operator.dtype, t)
         self._stiff_from = max(
             _UNDERFLOWS / shortest, 2 * enclosure.imaginary_extent, 2 * enclosure.right
         )
+        first = operator.grid.max(first_shift(enclosure, shortest, is_iterative=is_iterative))
+        if is_iterative and not first > enclosure.right:
+            raise StalledError("σM − A may be indefinite, so it must be factored")
         for factor in _SHIFT_FACTORS:
-            self._shift = operator.grid.max(factor * first_shift(enclosure, shortest))
-            if self._is_clear_of_eigenvalues():
+            self._shift = factor * first
+            if is_iterative or self._is_clear_of_eigenvalues():
                 return
         raise StalledError(
             "σM − A is nearly singular, or cannot be factored, for every shift tried"
         )
 
     @classmethod
-    def of(cls, operator: Operator, t: float, shortest: float) -> "ShiftInvert":
+    def of(
+        cls, operator: Operator, t: complex, shortest: float, *, is_iterative: bool
+    ) -> "ShiftInvert":
         """Return the one that the operator keeps."""
+        arguments = t, shortest, is_iterative
         return operator.remember(
-            ("shift and invert", t, shortest), lambda: cls(operator, t, shortest)
+            ("shift and invert", *arguments), lambda: cls(operator, *arguments)
         )
+
+    @property
+    def solver_name(self) -> str:
+        """The report's word for the solver."""
+        if self._is_iterative:
+            return self._iterative.name
+        return self._operator.solver(self._shift / self._t).name
 
     def apply(
         self,
@@ -180,16 +248,16 @@ class ShiftInvert:
         b: Array,
         goal: Goal,
         meter: Meter,
-        go_on: Callable[[int], None],
+        go_on: GoOn,
     ) -> Part:
         """Return each function on b, to the goal or to rounding.
 
         Two things must be small: the change since the last convergence check, which sees
         non-normality, and the error that unseen eigenvalues could cause, which sees through
-        stagnation. `go_on` is told the steps so far before more are taken.
+        stagnation. `go_on` is told the work so far before more is done.
         """
-        functions = [f if f.t / self._t > 0 else f.facing_right or f for f in functions]
-        scaled, norm = [replace(f, t=f.t / self._t) for f in functions], self._enclosure.norm
+        functions = [f if (f.t / self._t).real > 0 else f.facing_right or f for f in functions]
+        scaled, norm = [replace(f, t=(f.t / self._t).real) for f in functions], self._enclosure.norm
         order = int(
             self._layout.largest(np.array([f.growth_order(norm * abs(f.t)) for f in scaled]))
         )
@@ -202,13 +270,21 @@ class ShiftInvert:
             b, error = undamped(self._operator, b, self._shift / self._t, order)
             sizes = [[np.abs(small.at(f, np.array([-self._shift, -norm]))).max()] for f in scaled]
             linear = replace(linear, rounding=linear.rounding + np.array(sizes) * error)
-        return self._iterate(small, linear, b, goal, meter, go_on)
+        run = partial(
+            self._iterate, small, linear, b.astype(self._dtype, copy=False), goal, meter, go_on
+        )
+        part = run(1.0)
+        if self._is_iterative:
+            excess = self._layout.largest(part.rounding / self._scale(part.values, goal)) / goal.tol
+            if excess > 1:  # the solves may be the cause
+                return run(min(10 * excess, 1 / UNIT_ROUNDOFF))
+        return part
 
     def advance(self, basis: Basis, steps: int, tol: float) -> Array:
         """Take so many steps of Arnoldi's process, and return the projection of S."""
         for _ in range(min(steps, MOST_STEPS - basis.steps)):
             if not basis.is_invariant:
-                basis.extend(self._image(basis.newest, _SOLVE_SHARE * tol / self._shift)[0])
+                basis.extend(self._image(basis.newest, self._share * tol / self._shift)[0])
         return basis.hessenberg[:-1]
 
     def projected(self, f: Function, square: Array) -> Array:
@@ -225,36 +301,51 @@ class ShiftInvert:
         b: Array,
         goal: Goal,
         meter: Meter,
-        go_on: Callable[[int], None],
+        go_on: GoOn,
+        care: float,
     ) -> Part:
+        """Iterative solves are `care` times as exact as they are expected to need."""
         layout, beta, tol = self._layout, self._layout.norms(b)[0], goal.tol
+        first = _FIRST_WEIGHT if self._is_iterative else 1.0
         if beta == 0:
             return linear
-        basis, earlier, error = Basis(layout, b / beta, MOST_STEPS), None, np.inf
+        basis, error, weight = Basis(layout, b / beta, MOST_STEPS), np.inf, first
+        products, fall = self._products, 1.0
         solve_errors: list[float] = []
+        earlier: list[Array] = []
         failure: StalledError | None = None
         while not basis.is_invariant and basis.steps < MOST_STEPS:
-            go_on(basis.steps)
-            solve_errors += self._advance(basis, tol, meter, far=bool(failure))
+            go_on(basis.steps, self._products - products)
+            solve_errors += self._advance(
+                basis, tol / weight / care, fall, meter, far=bool(failure)
+            )
             # Rounding in H moves a slow eigenvalue of tA by σ times as much.
             if self._shift * UNIT_ROUNDOFF * layout.largest(np.abs(basis.hessenberg)) > _FEW_DIGITS:
                 raise StalledError("the matrix is too badly scaled for its slow modes to show")
             try:
                 weights, unseen = on_root(layout.comm, partial(self._check, small, basis))
             except StalledError as stray:  # Ritz values may pass where no eigenvalue is
-                failure, earlier = stray, None
+                failure, earlier = stray, []
                 continue
-            change = 0 * unseen if basis.is_invariant else _distance(weights, earlier)
+            change = 0 * unseen if basis.is_invariant else _distance(weights, earlier, self._fewest)
             change = self._trusted(change, weights, basis)
-            remainder, earlier = basis.combine(weights), weights
+            remainder, earlier = basis.combine(weights), [*earlier[-2:], weights]
             values = linear.values + beta * remainder
-            scale = np.maximum(np.maximum(layout.norms(values), goal.floor), TINY)
-            if goal.is_trajectory:
-                scale = scale.max(axis=0, keepdims=True)
+            scale = self._scale(values, goal)
             # Take the error to be as peaked as the newest vector, and rounding as the remainder.
             shape = layout.norms(basis.newest)
             truncation = beta * np.outer(np.maximum(change, unseen), shape)
             before, error, failure = error, layout.largest(truncation / scale), None
+            if self._is_iterative:
+                # The vectors to come count little in the result, and so do the errors of their
+                # solves (van den Eshof and Hochbruck).
+                newest = np.maximum(unseen, np.abs(weights[:, -1]))
+                last, weight = (
+                    weight,
+                    max(layout.largest(beta * np.outer(newest, shape) / scale), tol),
+                )
+                steps = basis.steps - earlier[-2].shape[1] if len(earlier) > 1 else math.inf
+                fall = min(max(weight / last, _MOST_FALL**steps), 1) ** (1 / steps)
             if error <= tol or before / 10 < error < _FEW_DIGITS * np.sqrt(basis.steps):
                 square = basis.hessenberg[:-1]
                 noise = on_root(
@@ -274,6 +365,11 @@ class ShiftInvert:
             f"after {basis.steps} steps the error may still be {error:.1e}: {self._obstacle}"
         )
 
+    def _scale(self, values: Array, goal: Goal) -> Array:
+        """Return what each output's errors are relative to, in both norms."""
+        scale = np.maximum(np.maximum(self._layout.norms(values), goal.floor), TINY)
+        return np.asarray(scale.max(axis=0, keepdims=True) if goal.is_trajectory else scale)
+
     def _trusted(self, errors: Array, weights: Array, basis: Basis) -> Array:
         """Return the measured errors of the weights, or infinity where they prove nothing.
 
@@ -291,31 +387,50 @@ class ShiftInvert:
 
     def _image(self, v: Array, target: float) -> tuple[Array, float]:
         shift = self._shift / self._t
+        if self._is_iterative:
+            return inexact_solve(self._operator, self._iterative, shift, shift * v, target)
         return refined_solve(self._operator, shift, shift * v, target)
+
+    @property
+    def _iterative(self) -> IterativeSolver:
+        is_hermitian = spectrum_of(self._operator).is_real and not self._t.imag
+        return self._operator.iterative_solver(self._shift / self._t, is_hermitian=is_hermitian)
+
+    @property
+    def _products(self) -> float:
+        return self._iterative.products if self._is_iterative else 0.0
 
     def _is_clear_of_eigenvalues(self) -> bool:
         """Factor, and estimate ‖S‖ by three steps of the power method unless it is known."""
         try:
-            self.solver_name = self._operator.solver(self._shift / self._t).name
+            self._operator.solver(self._shift / self._t)
         except SingularError:
             return False
         if not refinement_converges(self._operator, self._shift / self._t):
             return False
         if self._shift > self._enclosure.right:
             return True
-        start = self._layout.random(0).astype(self._operator.dtype)
+        start = self._layout.random(0).astype(self._dtype)
         size = power_method(lambda x: self._image(x, 1e-3)[0], start, self._layout.length, 3)[0]
         return size <= _LARGEST_RESOLVENT
 
-    def _advance(self, basis: Basis, tol: float, meter: Meter, *, far: bool) -> list[float]:
-        """Step to the next convergence check, and return each solve's relative error."""
-        stride = basis.steps // 2 if far else max(basis.steps // 4, 5)
+    def _advance(
+        self, basis: Basis, tol: float, fall: float, meter: Meter, *, far: bool
+    ) -> list[float]:
+        """Step to the next convergence check, and return each solve's relative error.
+
+        Each vector is expected to count `fall` times as much as the one before.
+        """
+        stride = basis.steps // 2 if far else max(basis.steps // 4, _FEWEST_STEPS)
         due = max(basis.steps + stride, _FIRST_CHECK)
+        if self._is_iterative and not far:  # each check makes the solves after it cheaper
+            due = basis.steps + (stride := max(basis.steps // 8, 3))
         if due > MOST_STEPS * 7 // 8:  # or the last two checks would be too close to differ
             due = MOST_STEPS
         errors = []
         while not basis.is_invariant and basis.steps < due:
-            image, error = self._image(basis.newest, _SOLVE_SHARE * tol / self._shift)
+            tol /= fall
+            image, error = self._image(basis.newest, self._share * tol / self._shift)
             basis.extend(image)
             errors.append(error)
             meter.count(1, due - basis.steps + stride)
@@ -326,7 +441,9 @@ class ShiftInvert:
         return weights, small.unseen(basis.hessenberg, weights, self._enclosure.points)
 
 
-def _distance(weights: Array, earlier: Array | None) -> Array:
-    if earlier is None:
-        return np.full(len(weights), np.inf)
-    return lengths(weights - np.pad(earlier, ((0, 0), (0, weights.shape[1] - earlier.shape[1]))))
+def _distance(weights: Array, earlier: list[Array], fewest: int) -> Array:
+    """Return the change since the last convergence check that was enough steps before."""
+    for old in reversed(earlier):
+        if old.shape[1] <= weights.shape[1] - fewest:
+            return change_since(weights, old)
+    return np.full(len(weights), np.inf)

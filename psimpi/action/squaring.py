@@ -76,26 +76,28 @@ def transform_times(
 
 
 def phi_columns(a: Array, v: Array, ell: int, times: Array) -> Array:
-    """Return φ_ℓ(t·a)·v in a column for each t in (0, 1], for an array a.
+    """Return φ_ℓ(t·a)·v in a column for each t in [0, 1], for an array a.
 
     That is part of the exponential of a, bordered by v and a nilpotent block. Each time takes the
     squares that its binary digits name.
     """
     m, terms = len(v), _SEED_TERMS + ell
-    bordered = np.eye(m + ell, k=1, dtype=complex)
+    size = float(np.abs(v).max(initial=0)) or 1.0  # a large border would add squarings
+    bordered = np.eye(m + ell, k=1, dtype=np.result_type(a, v))
     bordered[:m, :m] = a
-    bordered[:m, m : m + 1] = v[:, np.newaxis]
+    bordered[:m, m : m + 1] = v[:, np.newaxis] / size
     square = Square.of_array(bordered)
     b, count = _scaled(square, 1.0)
     counts, rests = np.divmod(np.ldexp(times, count), 1)
-    start = np.eye(1, m + ell, m + ell - 1)[0] if ell else v
-    columns = start = np.outer(start, np.ones(len(times)))
+    start = np.eye(1, m + ell, m + ell - 1)[0] * size if ell else v
+    columns = start = np.outer(start, np.ones(len(times), bordered.dtype))
     for k in range(terms, 0, -1):
         columns = start + b @ columns * (rests / k)
     for rest, shift in _squares(square, b, count, terms):
         counts, digits = np.divmod(counts, 2)
         columns[:, digits == 1] = rest @ columns[:, digits == 1] + shift * columns[:, digits == 1]
-    return np.asarray(columns[:m] / times**ell)
+    at_zero = v[:, np.newaxis] / math.factorial(ell)
+    return np.where(times, columns[:m] / np.where(times, times, 1) ** ell, at_zero)
 
 
 def _exp(square: Square, t: float) -> Array:

@@ -34,10 +34,10 @@ _MOST_PRODUCTS = 1e8
 
 
 def plans(operator: Operator, request: Request) -> Offers[Run]:
-    """It needs only products, and steps forwards or backwards from the time 0."""
+    """It needs only products, and steps from the time 0 in the direction of each time."""
     if not operator.can_multiply or any(f.phi_order is None for f in request.functions):
         return
-    yield least_seconds()
+    yield from least_seconds(operator, request)
     steppings = [propagator.stepping for _, propagator in _directions(operator, request)]
     products, count = sum(s.products for s in steppings), sum(s.count for s in steppings)
     if not products < _MOST_PRODUCTS:
@@ -65,17 +65,12 @@ def _stepped(operator: Operator, request: Request, meter: Meter) -> Evaluate:
 
 
 def _directions(operator: Operator, request: Request) -> list[tuple[list[int], "Propagator"]]:
-    """The outputs at times of each sign, with a propagator that keeps what it has adapted."""
+    """The outputs in each direction of time, with a propagator that keeps what it has adapted."""
     found = []
     has_sources = any(f.phi_order for f in request.outputs[0])
-    for backwards in (False, True):
-        if places := [i for i, t in enumerate(request.times) if (t < 0) == backwards]:
-            t = max((request.times[i] for i in places), key=abs) or 1e-100
-            propagator = operator.remember(
-                ("propagator", t, has_sources),
-                partial(Propagator, operator, t, has_sources=has_sources),
-            )
-            found.append((places, propagator))
+    for t, places in request.rays:
+        make = partial(Propagator, operator, t or 1e-100, has_sources=has_sources)
+        found.append((places, operator.remember(("propagator", t, has_sources), make)))
     return found
 
 
@@ -83,25 +78,28 @@ def _directions(operator: Operator, request: Request) -> list[tuple[list[int], "
 class Stepping:
     """`count` equal steps up to the time t, with a series on the ellipse for each."""
 
-    t: float
+    t: complex
     count: int
     ellipse: Ellipse
 
     @classmethod
-    def over(cls, box: Box, t: float, finer: float = 1.0) -> "Stepping":
+    def over(cls, box: Box, t: complex, finer: float = 1.0) -> "Stepping":
         """Return steps so short that the ellipse's reach beyond the box costs no digits."""
         ellipse = Ellipse.around(box)
-        overshoot = abs(t) * (ellipse.width - box.width / 2)
+        overshoot = ellipse.overshoot(box, t)
         count = finer * max(overshoot / MOST_OVERSHOOT, box.growth(t) / _MOST_GROWTH, 1)
         # One series must fit in memory. Its degree goes by the step, or for diffusion by its root.
         degree = ellipse.exp_degree(t)
-        count = max(count, min(degree / MOST_DEGREE, 1e9) ** (1 if ellipse.delta < 0 else 2))
+        power = 1 if degree > 3 * ellipse.exp_degree(t / 4) else 2
+        count = max(count, min(degree / MOST_DEGREE, 1e9) ** power)
         return cls(t, math.ceil(count) if count < 1e18 else 10**18, ellipse)
 
     def varied(self) -> "Stepping":
         """Return steps that give the same result with other rounding errors."""
         e, more = self.ellipse, 1e-3 * self.ellipse.width
-        ellipse = Ellipse(e.centre - math.copysign(more, self.t), e.width + more, 1.001 * e.height)
+        ellipse = Ellipse(
+            e.centre - math.copysign(more, self.t.real), e.width + more, 1.001 * e.height
+        )
         return Stepping(self.t, self.count + 1, ellipse)
 
     @property
@@ -121,7 +119,7 @@ class Propagator:
     Outputs are those of a product or of a combination.
     """
 
-    def __init__(self, operator: Operator, t: float, *, has_sources: bool) -> None:
+    def __init__(self, operator: Operator, t: complex, *, has_sources: bool) -> None:
         self._operator, self._spectrum, self._t = operator, spectrum_of(operator), t
         self._box = proper(self._spectrum.box([t]), t, with_zero=has_sources)
         self._finer, self._decay = 1.0, 0.0
@@ -178,7 +176,7 @@ class Propagator:
     ) -> Part:
         operator, region, step = self._operator, stepping.region, stepping.t / stepping.count
         times, orders = np.array(times_of(outputs)), [f.phi_order or 0 for f in outputs[0]]
-        turns = np.clip(np.ceil(times / step - 1e-9) - 1, 0, stepping.count - 1)
+        turns = np.clip(np.ceil((times / step).real - 1e-9) - 1, 0, stepping.count - 1)
         local = _LOCAL_SHARE * tol / stepping.count
         gain = math.exp(min(max(self._spectrum.proved_growth([step]), 0), LARGEST_EXPONENT))
         self._decay, pieces = 0.0, []
@@ -216,7 +214,7 @@ class Propagator:
         return Part.gathered(pieces)
 
 
-def _forcing(vectors: Sequence[Array], orders: Sequence[int], s: float) -> list[Array]:
+def _forcing(vectors: Sequence[Array], orders: Sequence[int], s: complex) -> list[Array]:
     """Return the source term at the time s, and its derivatives."""
     pairs = list(zip(orders, vectors, strict=True))
     return [

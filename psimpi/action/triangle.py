@@ -18,17 +18,17 @@ _ENOUGH = 1e-12  # of ψ's estimate; the projected matrix itself is hardly known
 
 
 def remainders(functions: Sequence[Function], triangle: Array, v: Array) -> Array:
-    """Return f(T)·v less f's asymptote, in a row for each f."""
+    """Return f(T)·v less f's asymptote, in a row for each f. Their times lie in (0, 1]."""
     if not len(v):
         return np.zeros((len(functions), 0))
     if not np.abs(triangle).max() < 1e100:
         raise StalledError("the projected matrix is infinite")
     times, weights = np.array([(f.t, f.weight) for f in functions]).T
     if len(orders := {f.phi_order for f in functions}) == 1 and (ell := orders.pop()) is not None:
-        return np.asarray((weights * phi_columns(triangle, v, ell, times)).T)
+        return np.asarray((weights * phi_columns(triangle, v, ell, times.real)).T)
 
     @cache
-    def divided(denominator: int | Transform | None, t: float) -> Array:
+    def divided(denominator: int | Transform | None, t: complex) -> Array:
         if isinstance(denominator, Transform):
             square = Square.of_array(t * triangle)
             return np.linalg.solve(transform_times(denominator, square, square.eye, v.size**2), v)
@@ -44,7 +44,7 @@ def remainders(functions: Sequence[Function], triangle: Array, v: Array) -> Arra
         if isinstance(numerator, Transform):
             column = transform_times(numerator, Square.of_array(f.t * triangle), column, v.size)
         elif numerator is not None:
-            column = phi_columns(triangle, column[:, 0], numerator, np.array([f.t]))
+            column = phi_columns(triangle, column[:, 0], numerator, np.array([f.t.real]))
         return f.weight * column[:, 0]
 
     try:

@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psimpi.action import measured
+from psimpi.action import array_products, measured
+from psimpi.action.array_products import Products
 from psimpi.action.iterative import Run
 from psimpi.action.meter import Overrun
-from psimpi.action.request import Request
-from psimpi.array_types import TINY, UNIT_ROUNDOFF, Array
+from psimpi.action.request import Request, terms_of
+from psimpi.array_types import UNIT_ROUNDOFF, Array
+from psimpi.backends import small as small_kernel
 from psimpi.backends.mpi import together, unlimited
 from psimpi.costs import RATES
 from psimpi.dense import routes as matrices
@@ -24,30 +26,40 @@ from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import overflow
 from psimpi.operators.operator import Operator
 from psimpi.operators.subsystems import GROUP, own_subsystems, subsystems
-from psimpi.planning.forecasts import MOST_DENSE_BYTES, dense_bytes, dense_seconds
-from psimpi.planning.planner import Offers, Plan
+from psimpi.planning.forecasts import (
+    MOST_DENSE_BYTES,
+    array_product_seconds,
+    dense_bytes,
+    dense_seconds,
+)
+from psimpi.planning.planner import Offers, Plan, is_ruled_out
 from psimpi.scalar.function import Function
 from psimpi.spectrum.findings import spectrum_of
 from psimpi.system.memory import require_room
 from psimpi.tasks import Answer, Outcome, Task, Watcher
 
+_FEW_DIGITS = 1e-4  # that a result has, even if any error is enough
+_LEAST_PRODUCTS = 3  # of a function of a matrix with a tiny norm
 _KEPT_ENTRIES = 90_000  # of a function that an Operator keeps; it may keep 128 such
 
 
 def plans(operator: Operator, request: Request) -> Offers[Run]:
     """It applies if the dense matrices are affordable. Independent subsystems go one by one."""
-    n, functions = operator.n, request.functions
+    n = operator.n
     held = max(_matrices_held(operator, f) for f in request.outputs[0])
     if not (operator.is_dense or dense_bytes(operator, held) <= MOST_DENSE_BYTES * operator.ranks):
         return
-    is_kept = keeps_functions(operator) and all(map(_tasks, request.outputs[0]))
-    share = 1 / request.repeats if is_kept else 1
+    are_kept = keeps_functions(operator) and all(map(_tasks, request.outputs[0]))
+    share = 1 / request.repeats if are_kept else 1
     calls = (1 + n / GROUP / operator.ranks) * RATES.series_call
-    yield share * len(functions) * min(dense_seconds(operator, 2), calls) * bool(n)
-    if keeps_functions(operator) or not operator.can_multiply:
-        norm = operator.norm() or TYPICAL_NORM * bool(n and not keeps_functions(operator))
-    else:
+    least = _LEAST_PRODUCTS * array_product_seconds(n, operator.dtype.itemsize) / operator.ranks
+    yield (share * min(least, calls) + share * RATES.plan_call) * bool(n)
+    if not (n and operator.can_multiply):
+        norm = operator.norm() or TYPICAL_NORM * bool(n)
+    elif operator.is_sparse or not keeps_functions(operator):
         norm = spectrum_of(operator).radius
+    else:
+        norm = operator.norm() or 0.0
     seconds = share * _seconds(operator, request, norm)
     groups = subsystems(operator, n // 2) if operator.grid.max(seconds) > 10 * calls else None
     if groups:
@@ -62,7 +74,12 @@ def plans(operator: Operator, request: Request) -> Offers[Run]:
 
 def keeps_functions(operator: Operator) -> bool:
     """Say whether the operator's whole functions are so small that it keeps them."""
-    return operator.n**2 <= _KEPT_ENTRIES
+    return is_kept(operator, 1)
+
+
+def is_kept(operator: Operator, count: int) -> bool:
+    """Say whether it keeps so many of them as one finding."""
+    return count * operator.n**2 <= _KEPT_ENTRIES
 
 
 def _tasks(f: Function) -> list[Task]:
@@ -79,7 +96,32 @@ def _matrices_held(operator: Operator, f: Function) -> float:
 
 
 def _seconds(operator: Operator, request: Request, norm: float) -> float:
+    return min(_one_by_one(operator, request, norm), _shared_seconds(operator, request, norm))
+
+
+def _shared_seconds(operator: Operator, request: Request, norm: float) -> float:
+    """Forecast φ at many times from one sequence of squarings."""
+    terms = terms_of(request.outputs) if len(request.outputs) > 2 and operator.ranks == 1 else None
+    if terms is None or terms.inverts or operator.mass:
+        return math.inf
+    return request.columns * measured.many_times_seconds(operator, terms, norm)
+
+
+def _one_by_one(operator: Operator, request: Request, norm: float) -> float:
     """Forecast the matrices without counting on shortcuts, and their products with the vectors."""
+    if operator.ranks == 1 and (terms := terms_of(request.outputs)):
+        task = Task(
+            "psi" if terms.inverts else "phi",
+            terms.orders[-1],
+            tol=request.tol / 10,
+            may_gather=True,
+        )
+        each = (
+            small.seconds_for(operator, task, abs(t) * norm) - RATES.dense_call for t in terms.times
+        )
+        entries = len(request.functions) * request.columns * operator.n**2
+        if (seconds := sum(each) + RATES.plan_call + entries * RATES.array_entry) < math.inf:
+            return seconds
     wanted = {(task, f.t) for f in request.functions for task in _tasks(f)}
     seconds = sum(
         matrices.rough_seconds(
@@ -107,7 +149,12 @@ def _run(
     inputs, grid = [operator.layout.whole(x) for x in request.inputs], operator.grid
     if groups is None:
         require_room(grid.comm, operator.n, operator.dtype.itemsize, held - operator.holds_dense)
-        found, block = _to_tolerance(operator, request, inputs, watch), operator.dense().block
+        found = _to_tolerance(operator, request, inputs, watch)
+        block = (
+            operator.dense().block
+            if operator.holds_dense
+            else default_block(operator.n, grid.shape)
+        )
     else:
         found = _by_subsystems(operator, own_subsystems(operator, groups), request, inputs)
         block = default_block(operator.n, grid.shape)
@@ -125,6 +172,8 @@ def _to_tolerance(
 
     If it is, compute the matrices to their last digits, with an error for each column.
     """
+    if quick := _of_array(operator, request, inputs):
+        return quick
     quickest, fullest = Task(tol=request.tol / 10, may_gather=True), Task(shortcuts=False)
     is_small = small.has_last_digit(operator.n, operator.dtype)
     for settings in (quickest, *[Task(may_gather=True)] * is_small, fullest):
@@ -136,6 +185,35 @@ def _to_tolerance(
     return found
 
 
+def _of_array(operator: Operator, request: Request, inputs: list[Array]) -> "_Found | None":
+    """On one process the C chain needs no layout, and many times can share their squarings."""
+    terms, n, mass = terms_of(request.outputs), operator.n, operator.mass
+    if not (terms and n and operator.grid.size == 1) or operator.unit > UNIT_ROUNDOFF:
+        return None
+    a, tol = operator.array(), max(request.tol, request.enough)
+    norm = float(np.abs(a).sum(axis=1).max())
+    if not norm < small_kernel.LARGEST_NORM and not (norm < math.inf and keeps_functions(operator)):
+        return None
+    alone = _one_by_one(operator, request, norm)
+    if _shared_seconds(operator, request, norm) < alone:
+        shared = _Found(*measured.at_many_times(a, terms, inputs), [Outcome()])
+        if shared.error(request) <= tol:
+            return shared
+    if not small_kernel.is_compiled() or is_ruled_out("small"):
+        return None
+    found = array_products.to_tolerance(
+        a,
+        terms,
+        inputs,
+        min(tol, _FEW_DIGITS),
+        is_exact=mass is None,
+        seconds=(small.MOST_SECONDS, math.inf),
+        is_trajectory=request.is_trajectory,
+        keep=operator.remember if is_kept(operator, len(request.functions)) else None,
+    )
+    return found and _Found(found[0].values, found[0].errors, [found[0].outcome])
+
+
 class _Found(NamedTuple):
     """The outputs as (outputs, rows, columns), and each column's absolute error in the ∞-norm."""
 
@@ -145,10 +223,8 @@ class _Found(NamedTuple):
 
     def error(self, request: Request) -> float:
         """The largest relative error."""
-        peaks = np.abs(self.values).max(axis=1, initial=0)
-        peaks = peaks.max(axis=0) if request.is_trajectory else peaks
-        with np.errstate(all="ignore"):
-            return float((self.errors / np.maximum(peaks, TINY)).max(initial=0))
+        error = Products(self.values, self.errors).error(is_trajectory=request.is_trajectory)
+        return max(error, UNIT_ROUNDOFF * bool(self.errors.any()))
 
 
 def _by_subsystems(
@@ -191,7 +267,7 @@ class _Products:
 
     def _sum(self, terms: tuple[Function, ...], inputs: list[Array]) -> tuple[Array, Array]:
         """Return one output and its errors. Terms share a last factor if they can."""
-        groups: dict[tuple[Task, float], tuple[Array, Array]] = {}
+        groups: dict[tuple[Task, complex], tuple[Array, Array]] = {}
         parts = []
         for f, b in zip(terms, inputs, strict=True):
             if not (tasks := _tasks(f)):
@@ -208,7 +284,7 @@ class _Products:
         total, errors = (np.sum(column, axis=0) for column in zip(*parts, strict=True))
         return total, errors
 
-    def _times(self, task: Task, t: float, x: Array, error: Array) -> tuple[Array, Array]:
+    def _times(self, task: Task, t: complex, x: Array, error: Array) -> tuple[Array, Array]:
         answer = self._function(task, t)
         y = answer.value @ x
         if not np.isfinite(y).all():
@@ -219,16 +295,17 @@ class _Products:
             rounding = 2 * UNIT_ROUNDOFF * _peaks(F.like(np.abs(F.local)) @ np.abs(x))
             made = np.minimum(made, rounding + outcome.column_errors @ np.abs(x))
         error = (
-            F.norm() * (error + matrices.error_from_entries(self._operator, t) * _peaks(x)) + made
+            F.norm() * (error + matrices.error_from_entries(self._operator, abs(t)) * _peaks(x))
+            + made
         )
         del F
-        if outcome.precision == "extended" and self._operator.mass is not None:
-            # That estimate is for M⁻¹A as it was rounded. Another rounding shows what that costs.
+        if outcome.precision == "extended" and (self._operator.mass or (t.real and t.imag)):
+            # That estimate is for t·M⁻¹A as it was rounded. Another rounding shows what that costs.
             del answer
             error += 2 * _peaks(self._function(task, t * measured.SECOND_TIME).value @ x - y)
         return y, error
 
-    def _function(self, task: Task, t: float) -> Answer[DistMatrix]:
+    def _function(self, task: Task, t: complex) -> Answer[DistMatrix]:
         operator, task = (
             self._operator,
             replace(self._settings, function=task.function, ell=task.ell),
@@ -237,8 +314,8 @@ class _Products:
         def compute() -> Answer[DistMatrix]:
             return matrices.compute(operator.scaled(t), task, self._watch)
 
-        is_kept = keeps_functions(operator)
-        answer = operator.remember(("f(tA)", task, t), compute) if is_kept else compute()
+        keeps = keeps_functions(operator)
+        answer = operator.remember(("f(tA)", task, t), compute) if keeps else compute()
         self._outcomes.append(answer.outcome)
         self.can_improve |= answer.outcome.error_estimate > worth_extending(operator.n, Task())
         return answer

@@ -3,4 +3,5 @@
 #include "_passes.c"
 #include "_recurrence.c"
 #include "_resolvents.c"
+#include "_rows.c"
 #include "_small.c"

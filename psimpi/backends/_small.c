@@ -161,11 +161,23 @@ INLINE int compute(pass *p, memory *m, const job *j)
     return has_pairs && beats_eigenvectors(p, j, PAIRS_COST) && extended_pass(p, m, j, PAIRS, last);
 }
 
-/* Write the functions of t times each of the `members` of a to `values`, order by order at the
- * distance `stride`. `errors` gets each member's estimate, or infinity if it needs another route.
- * That is followed by the notes on the last member. */
-void psimpi_small(const job *j, const double *a, double *values, double *errors, int members,
-                  const int64_t *stride)
+/* Bound the errors of a member that has been computed: in row k of `bounds`, entry j times |b_j|
+ * is at least the ∞-norm of the error in f_k·b, for some j. Balancing makes these entries differ. */
+static void bound_columns(const pass *p, double error, double *bounds)
+{
+    const int n = p->s->n;
+    const double *scales = p->A->scales;
+    double most = 0;
+    for (int j = 0; scales && j < n; j++) most = larger(most, scales[j]);
+    for (int k = 0; k < p->count; k++)
+        for (int j = 0; j < n; j++)
+            bounds[k * n + j] = scales ? p->balanced_errors[k] * most / scales[j]
+                                       : (error + UNIT_ROUNDOFF) * p->sizes[k];
+}
+
+/* Member k is times[k] times the same a, or without `times` it is t times matrix k of a stack. */
+static void compute_members(const job *j, const double *a, const double *times, int members,
+                            double *values, size_t stride, double *errors, double *bounds)
 {
     const size_t entries = (size_t)j->n * j->n * j->parts;
     const unsigned saved = flush_subnormals();
@@ -174,34 +186,54 @@ void psimpi_small(const job *j, const double *a, double *values, double *errors,
     double scales[j->n];
     int pivots[j->n];
     survey A;
-    pass p = {&s, &A, j->inverts, j->count, j->orders, .pivots = pivots};
-    p.values_stride = stride ? (size_t)*stride : entries;
+    pass p = {&s, &A, j->inverts, j->count, j->orders, .pivots = pivots, .values_stride = stride};
+    for (int k = 0; k < members; k++) errors[k] = INFINITY;
     for (int k = 0; k < members; k++) {
-        errors[k] = INFINITY, s.products = 0, p.values = values + k * entries;
+        s.products = 0, p.values = values + k * entries;
         if (!begin(&s, &m, j, PLAIN)) continue;
-        A = survey_of(&s, a + k * entries, j->t, scales);
+        A = times ? survey_of(&s, a, times[k], scales) : survey_of(&s, a + k * entries, j->t, scales);
         if (forecast(&p, j) <= smaller(j->most_products, DBL_MAX) && compute(&p, &m, j))
             errors[k] = UNIT_ROUNDOFF + p.error;
+        else if (times) break;
+        if (bounds) bound_columns(&p, errors[k], bounds + (size_t)k * j->count * j->n);
     }
     notes *last = (notes *)(errors + members);
-    *last = (notes){s.products, p.h.scaling, p.is_extended, p.divides, p.size};
+    *last = (notes){s.products, p.h.scaling, p.is_extended, p.divides, p.sizes[0]};
     memcpy(last->norms, p.h.norms, p.h.scaling * sizeof(double));
     free(m.start);
     restore_subnormals(saved);
 }
 
-/* Write the norm of t·a, the chain's forecast, and the Hermitian form to `found`. */
+/* Write the functions of t times each of the `members` of a to `values`, order by order at the
+ * distance `stride`. `errors` gets each member's estimate, or infinity if it needs another route.
+ * That is followed by the notes on the last member. */
+void psimpi_small(const job *j, const double *a, double *values, double *errors, int members,
+                  const int64_t *stride)
+{
+    const size_t entries = (size_t)j->n * j->n * j->parts;
+    compute_members(j, a, NULL, members, values, stride ? (size_t)*stride : entries, errors, NULL);
+}
+
+/* The same for one matrix at some `times`, with `bounds` for each. It stops at the first failure. */
+void psimpi_small_at_times(const job *j, const double *a, const double *times, int count,
+                           double *values, double *errors, double *bounds)
+{
+    const size_t stride = (size_t)count * j->n * j->n * j->parts;
+    compute_members(j, a, times, count, values, stride, errors, bounds);
+}
+
+/* Write the chain's forecast for t·a, and the Hermitian form, to `found`. */
 void psimpi_small_survey(const job *j, const double *a, double *found)
 {
     space s = space_for(j->n, j->parts, j->blas);
     double scales[j->n], *room = s.unused = malloc(s.extent * sizeof(double));
-    hermitian_form *form = (hermitian_form *)(found + 2);
-    found[0] = found[1] = form->rest = INFINITY;
+    hermitian_form *form = (hermitian_form *)(found + 1);
+    found[0] = form->rest = INFINITY;
     if (!room) return;
     const survey A = survey_of(&s, a, j->t, scales);
     free(room);
-    found[0] = A.norm, found[1] = forecast(&(pass){&s, &A, j->inverts, j->count, j->orders}, j);
-    if (isfinite(found[1])) *form = hermitian_form_of(&s, &A);
+    found[0] = forecast(&(pass){&s, &A, j->inverts, j->count, j->orders}, j);
+    if (isfinite(found[0])) *form = hermitian_form_of(&s, &A);
 }
 
 /* Write lines[k][0]·I + lines[k][1]·t·a + f_k(t·a) to `values` for each order, and its norm to

@@ -1,5 +1,7 @@
 """Sums and products with their rounding errors: twice the precision from doubles alone."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -24,6 +26,41 @@ def product_error(a: Array, b: Array, product: Array) -> Array:
     a_tail, b_tail = a - a_head, b - b_head
     error: Array = (a_head * b_head - product) + a_head * b_tail + a_tail * b_head + a_tail * b_tail
     return error
+
+
+def product_with_error(a: Array, b: Array) -> tuple[Array, Array]:
+    """Return a·b entry by entry, and its rounding error. Either may be complex."""
+    if a.dtype.kind != "c" and b.dtype.kind != "c":
+        a, b = np.ascontiguousarray(a), np.ascontiguousarray(b)
+        return (product := a * b), product_error(a, b, product)
+    if b.dtype.kind != "c":
+        (x, dx), (y, dy) = product_with_error(a.real, b), product_with_error(a.imag, b)
+        return x + 1j * y, dx + 1j * dy
+    (x, dx), (y, dy) = product_with_error(a, b.real), product_with_error(a, b.imag)
+    total, carry = two_sum(x + 0j, 1j * y)
+    return total, carry + dx + 1j * dy
+
+
+def split_product(a: Any, b: Array) -> tuple[Array, Array]:
+    """Return an array or a CSR matrix times an array, as two terms with some 20 more bits.
+
+    The leading bits of a row and a column have an exact product (Ozaki, Ogita, Oishi and Rump).
+    """
+    bits, sizes = (50 - len(b).bit_length()) // 2, np.asarray(abs(a).sum(axis=1))
+
+    def leading(x: Array, size: Array) -> Array:
+        anchor = np.ldexp(3.0, np.frexp(size)[1] + 51 - bits) * (
+            1 + 1j if x.dtype.kind == "c" else 1
+        )
+        return np.asarray((x + anchor) - anchor)
+
+    if sparse.issparse(a):
+        head = leading(a.data, np.repeat(sizes, np.diff(a.indptr)))
+        a_head = sparse.csr_array((head, a.indices, a.indptr), a.shape)
+    else:
+        a_head = leading(a, sizes[:, np.newaxis])
+    b_head = leading(b, np.abs(b).max(axis=0))
+    return a_head @ b_head, a_head @ (b - b_head) + (a - a_head) @ b
 
 
 def accurate_product(a: Sparse, x: Array) -> Array:

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from psimpi.array_types import Array
+
 
 @cache
 def library() -> ctypes.CDLL | None:
@@ -33,4 +35,12 @@ def call(name: str, *arguments: Any) -> Any:
 
 def pointers(arguments: Iterable[Any]) -> list[Any]:
     """Convert arguments once for many calls. The arrays must outlive the result."""
-    return [ctypes.c_void_p(x.ctypes.data) if isinstance(x, np.ndarray) else x for x in arguments]
+    return [address(x) if isinstance(x, np.ndarray) else x for x in arguments]
+
+
+def address(array: Array) -> ctypes.c_void_p:
+    """Return a pointer to an array. The quickest way needs leave to write, and C's order."""
+    try:
+        return ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(array)))  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return ctypes.c_void_p(array.ctypes.data)

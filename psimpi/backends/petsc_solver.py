@@ -38,6 +38,12 @@ def options_prefix(petsc: Module) -> str:
     return "" if not ours and any(name.startswith(_SOLVER_OPTIONS) for name in names) else PREFIX
 
 
+def is_steered(petsc: Module) -> bool:
+    """Say whether any options, with our prefix or without, choose or tune a solver."""
+    names = (name.lower().removeprefix(PREFIX) for name in petsc.Options().getAll())
+    return any(name.startswith(_SOLVER_OPTIONS) for name in names)
+
+
 def is_direct(petsc: Module, prefix: str) -> bool:
     """Say whether the options with this prefix leave the solver a factorisation."""
     return petsc.Options(prefix or None).getString("pc_type", "lu") in ("lu", "cholesky")
@@ -147,7 +153,7 @@ class PetscSolver:
         petsc, comm = self._petsc, self._comm
         self.destroy()
         with guarded(comm, CHECK_OPTIONS):
-            self._mat = mat = self._kept(_mat_like(petsc, self._rows, comm, self._like))
+            self._mat = mat = self._kept(mat_like(petsc, self._rows, comm, self._like))
             mat.setOptionsPrefix(self._prefix or None)
             self._x, self._b = map(self._kept, mat.createVecs())
             self._ksp = ksp = self._kept(petsc.KSP().create(comm))
@@ -212,7 +218,8 @@ def is_definite(petsc: Module, rows: Sparse, comm: Comm, like: Mat | None) -> bo
     return everywhere(comm, status >= 0 and negative_pivots == 0)
 
 
-def _mat_like(petsc: Module, rows: Sparse, comm: Comm, like: Mat | None) -> Mat:
+def mat_like(petsc: Module, rows: Sparse, comm: Comm, like: Mat | None) -> Mat:
+    """Return the rows as a Mat with the block size and near-nullspace of `like`. Collective."""
     if like is None:
         return mat_of_rows(petsc, rows, comm)
     mat = mat_of_rows(petsc, rows, comm, like.getBlockSize())

@@ -38,9 +38,8 @@ class HermitianForm(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """The norm of t·a, the forecast of its squaring chain in products, and any Hermitian form."""
+    """The forecast of the squaring chain for t·a, in products, and any Hermitian form."""
 
-    norm: float
     products: float
     form: HermitianForm | None
 
@@ -64,14 +63,6 @@ def is_compiled() -> bool:
 @cache
 def _has_fma() -> bool:
     return bool(kernels.call("has_fma"))
-
-
-def _address(array: Array) -> Any:
-    """The quickest way to a contiguous array's pointer, which needs leave to write."""
-    try:
-        return ctypes.byref(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
-    except TypeError:
-        return ctypes.c_void_p(array.ctypes.data)
 
 
 class Job(NamedTuple):
@@ -98,6 +89,7 @@ class Kernel:
 
     def __init__(self, job: Job) -> None:
         self.job, self._chain = job, kernels.function("small")
+        self._at_times = kernels.function("small_at_times")
         dgemm = ctypes.cast(blas.routine("dgemm"), ctypes.c_void_p)  # type: ignore[arg-type]
         numbers = job.t, job.tol, job.wanted, job.most_products, job.most_if_hermitian
         parts, precision = job.dtype.itemsize // 8, _PRECISIONS.index(job.precision)
@@ -107,7 +99,7 @@ class Kernel:
     def chain(self, a: Array, values: Array) -> Any:
         """Fill `values` for one matrix. Return its estimate and the other `notes`, in an array."""
         found = _Found()
-        self._chain(self._fields, _address(a), _address(values), found, 1, None)
+        self._chain(self._fields, kernels.address(a), kernels.address(values), found, 1, None)
         return found
 
     def chains(self, members: Array, values: Array) -> Array:
@@ -116,6 +108,24 @@ class Kernel:
         arrays = kernels.pointers([members, values, found])
         self._chain(self._fields, *arrays, len(members), ctypes.byref(stride))
         return found[: len(members)]
+
+    def at_times(self, a: Array, times: Sequence[float]) -> tuple[Array, Array, Notes] | None:
+        """Return the functions of each time·a by order and time, their bounds, and the last notes.
+
+        The bounds are by time and order; see bound_columns in _small.c. None is for any failure.
+        """
+        count, orders, n = len(times), len(self.job.orders), self.job.n
+        values, bounds = np.empty((orders, count, n, n), a.dtype), np.empty((count, orders, n))
+        found, listed = (ctypes.c_double * (count + _NOTES))(), (ctypes.c_double * count)(*times)
+        address = kernels.address
+        self._at_times(
+            self._fields, address(a), listed, count, address(values), found, address(bounds)
+        )
+        return (
+            (values, bounds, self.notes(found[count - 1 :]))
+            if found[count - 1] < math.inf
+            else None
+        )
 
     @staticmethod
     def notes(found: Any) -> Notes:
@@ -126,10 +136,10 @@ class Kernel:
     def survey(self, a: Array) -> Survey:
         """Measure t·a."""
         found = _Found()
-        kernels.function("small_survey")(self._fields, _address(a), found)
-        norm, products, real, imaginary, offset, rest, is_real = found[:7]
+        kernels.function("small_survey")(self._fields, kernels.address(a), found)
+        products, real, imaginary, offset, rest, is_real = found[:6]
         form = HermitianForm(complex(real, imaginary), offset, rest, bool(is_real))
-        return Survey(norm, products, form if rest < math.inf else None)
+        return Survey(products, form if rest < math.inf else None)
 
     def from_eigenvectors(
         self, a: Array, parts: tuple[Array, Array, Array], values: Array, *, corrects: bool

@@ -24,6 +24,7 @@ DEFAULT_ORDER = 1024
 
 _Count = Annotated[int, values.whole(1)]
 _Time = Annotated[float, values.real("a finite real number")]
+_AnyTime = Annotated[Any, BeforeValidator(values.time)]  # a float, or a complex number
 _Path = Annotated[str, BeforeValidator(values.path)]
 
 # In an override these are taken letter for letter, not as YAML.
@@ -192,7 +193,7 @@ class Config(_Section):
     checkpoint: Checkpoint | None = None
     vectors: _Path | None = None
     problem: Problem | None = None
-    times: Annotated[tuple[_Time, ...], BeforeValidator(values.some)] | None = None
+    times: Annotated[tuple[_AnyTime, ...], BeforeValidator(values.some)] | None = None
     columns: Annotated[dict[str, tuple[str, ...]], BeforeValidator(values.columns)] | None = None
     decimal: Annotated[str, values.choice("point", "comma")] | None = None
     sheet: Annotated[str, BeforeValidator(values.name)] | None = None
@@ -222,6 +223,8 @@ class Config(_Section):
                 f"times is set, but {self.problem.kind} has one answer; only "
                 f"{' and '.join(WITH_TIMES)} take times"
             )
+        if self.problem and any(isinstance(t, complex) for t in self.times or ()):
+            raise InputError("times holds a complex number, but a problem's times must be real")
         if self.times is not None and not self.acts_on_vectors:
             raise InputError("times is set without vectors; for a matrix, use matrix.scale")
         if (self.columns or self.sheet) and not self.acts_on_vectors:

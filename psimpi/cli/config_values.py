@@ -3,11 +3,13 @@
 Each raises a ValueError whose message reads as a sentence once the key is put in front.
 """
 
+import cmath
 import difflib
 import math
 import os
 import re
 import sys
+from contextlib import suppress
 from typing import Any
 
 from pydantic import BeforeValidator
@@ -72,6 +74,18 @@ def real(need: str, above: float = -math.inf, below: float = math.inf) -> Before
         return number
 
     return BeforeValidator(check)
+
+
+def time(value: Any) -> complex:
+    """A finite number. It is complex if it is written as 2j, -0.5i or 1+2j, in brackets or not."""
+    if math.isfinite(number := _number(value)):
+        return number
+    text = re.sub(r"\s", "", str(value)).replace("\N{MINUS SIGN}", "-") if _is_scalar(value) else ""
+    with suppress(ValueError):
+        if cmath.isfinite(found := complex(re.sub(r"i(\)?)$", r"j\1", text[:200].lower()))):
+            return found
+    comma = isinstance(value, str) and "," in value
+    raise refusal(value, "a finite number" + "; write it with a point and no comma" * comma)
 
 
 def choice(*names: str) -> BeforeValidator:

@@ -73,11 +73,10 @@ def _describe(config: Config, petsc: Module | None, ranks: int, per_node: int) -
             "A run starts only with room for the last figure, which does not count on shortcuts.",
         ]
     else:
-        files = 3 * n * goal.shape[1] * (16 if goal.is_complex else 8)  # each rank reads them whole
         solver = f"PETSc on {ranks} rank(s)" if petsc else "SciPy on one rank"
         lines += [
             f"solver:  {solver}, if anything is factored",
-            f"memory:  {memory(plan.memory / ranks + files)}",
+            f"memory:  {memory(plan.memory / ranks)}",
         ]
     return "\n".join([*lines, *checkpoint_settings(config)[1]])
 

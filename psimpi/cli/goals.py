@@ -7,7 +7,6 @@ from typing import Any
 
 from psimpi.action import routes as vectors
 from psimpi.array_types import Array
-from psimpi.backends.mpi import on_root, together
 from psimpi.cli.config import Checkpoint, Config
 from psimpi.cli.vector_input import describe_vectors
 from psimpi.dense import routes as matrices
@@ -19,6 +18,7 @@ from psimpi.io.reading import Source
 from psimpi.operators.operator import Operator
 from psimpi.planning.planner import Plan
 from psimpi.submatrices import Block
+from psimpi.system.memory import require_bytes
 from psimpi.tasks import Answer, Snapshot, Task, Watcher
 
 _NO_CHECKPOINTS = (
@@ -103,19 +103,29 @@ class VectorGoal(Goal):
     def __init__(self, config: Config, operator: Operator) -> None:
         super().__init__(operator)
         n, labels = operator.n, operator.storage.row_labels
-        self.files = on_root(operator.grid.comm, lambda: describe_vectors(config, n, labels))
+        self.files = describe_vectors(operator.grid.comm, config, n, labels)
         self.task, self._has_times = self.files.wanted.task, config.times is not None
         self.shape = operator.n, self.files.count * len(config.times or [0])
         self.sources = list(self.files.sources.values())
         self._inputs: list[Array] = []
-        self.is_complex = operator.dtype.kind == "c" or self.files.is_complex
+        has_complex_time = any(isinstance(t, complex) for t in config.times or ())
+        self.is_complex = operator.dtype.kind == "c" or self.files.is_complex or has_complex_time
 
     def heading(self, matrix_name: str) -> str:
         return f"{self.files.name} of {matrix_name}: n = {self.operator.n}, k = {self.files.count}"
 
     def require_memory(self) -> None:
+        """The routes check their own needs, once the matrix is there to plan with."""
         if not self.operator.is_sparse:
             super().require_memory()
+        work = f"the vectors, {self.files.count} of {self.operator.n} entries, and their results,"
+        require_bytes(self.operator.grid.comm, f"the work on {work}", self.data_bytes)
+
+    @property
+    def data_bytes(self) -> float:
+        """The inputs, and the result twice: in rows, and in the layout that is written."""
+        columns = len(self.sources) * self.files.count + 2 * self.shape[1]
+        return self.operator.n * columns * (16 if self.is_complex else 8)
 
     def first_plan(self) -> Plan[Any]:
         if isinstance(wanted := self.files.wanted, Problem):
@@ -123,8 +133,7 @@ class VectorGoal(Goal):
         return vectors.first_plan(self.operator, replace(wanted, columns=self.files.count))
 
     def load(self) -> None:
-        with together(self.operator.grid.comm):
-            self._inputs = [x[self.operator.layout.mine].copy() for x in self.files.load()]
+        self._inputs = self.files.load(self.operator.layout)
         (self.operator.rows if self.operator.is_sparse else self.operator.dense)()
 
     def compute(self, watch: Watcher, resume: Snapshot | None) -> Answer[Array]:
@@ -135,6 +144,7 @@ class VectorGoal(Goal):
     def stage(self, output: Output, value: Array) -> None:
         """Write the outputs one below the other in a .npy file, and else side by side."""
         (times, _, k), n, first = value.shape, self.operator.n, self.operator.layout.mine.start
+        value = value.astype(complex if self.is_complex else value.dtype, copy=False)
         if output.form == "npy":
             shape, pieces = (
                 (times * n, k),

@@ -1,20 +1,21 @@
 """From the config's `vectors` or `problem` to a request and the vectors that it acts on."""
 
-import socket
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from psimpi.action.request import Request
-from psimpi.arguments import checked_vectors
 from psimpi.array_types import Array
+from psimpi.backends.mpi import Comm, on_root, together
 from psimpi.cli.config import Config
+from psimpi.distributed.rows import RowLayout, collect_vectors
 from psimpi.errors import InputError
 from psimpi.inverse.problem import Problem
 from psimpi.inverse.profile import Profile
 from psimpi.io.readers.source import ArraySource
 from psimpi.io.reading import Hints, Source, open_matrix, open_vectors
-from psimpi.io.visibility import checksum
+from psimpi.io.visibility import is_shared
+from psimpi.submatrices import Block, Entries, Piece
 from psimpi.tasks import Task
 
 
@@ -26,7 +27,6 @@ class VectorInput:
     wanted: Request | Problem
     sources: dict[str, Source]
     shape: tuple[int, ...]
-    checksums: dict[str, int]  # by path, as the describing rank found them
 
     @property
     def count(self) -> int:
@@ -38,20 +38,60 @@ class VectorInput:
         """Whether any file is."""
         return any(source.dtype.kind == "c" for source in self.sources.values())
 
-    def load(self) -> list[Array]:
-        """Return the vectors of each file, whole. It does not communicate."""
-        for path, expected in self.checksums.items():
-            _require_same_file(path, expected)
-        named = {name: source.whole().reshape(self.shape) for name, source in self.sources.items()}
-        return checked_vectors(named, self.shape[0])
+    def load(self, layout: RowLayout) -> list[Array]:
+        """Return this rank's rows of each file's vectors. Collective."""
+        shape = layout.count, *self.shape[1:]
+        return [
+            own_rows(source, name, layout).reshape(shape) for name, source in self.sources.items()
+        ]
 
 
-def describe_vectors(config: Config, n: int, labels: tuple[str, ...] = ()) -> VectorInput:
-    """Open the files and check their shapes against the order n. One rank calls this."""
+def own_rows(source: Source, name: str, layout: RowLayout) -> Array:
+    """Read n rows, or one row of n entries, and send each piece to its owners. Collective."""
+    comm, is_row = layout.comm, source.shape[0] != layout.n
+    if not isinstance(source, ArraySource) and is_shared(comm, source.path):
+        pieces = source.pieces(comm.rank, comm.size)
+    else:
+        pieces = source.pieces(0, 1) if comm.rank == 0 else iter(())
+    pieces = map(_transposed, pieces) if is_row else pieces
+    rows = collect_vectors(layout, 1 if is_row else source.shape[1], source.dtype, pieces)
+    with together(comm):
+        for row in np.flatnonzero(~np.isfinite(rows).all(axis=1))[:1] + layout.mine.start + 1:
+            raise InputError(f"{name} is not finite in row {row} (counting from 1), but must be")
+    return rows
+
+
+def _transposed(piece: Piece) -> Piece:
+    if isinstance(piece, Block):
+        return Block(piece.col, piece.row, piece.values.T)
+    return Entries(piece.cols, piece.rows, piece.values)
+
+
+def describe_vectors(comm: Comm, config: Config, n: int, labels: tuple[str, ...]) -> VectorInput:
+    """Let rank 0 open the files. A table's values stay there until `load`. Collective."""
+    own: list[VectorInput] = []
+
+    def described() -> VectorInput:
+        own.append(_opened(config, n, labels))
+        sources = own[0].sources
+        tables = {
+            k: replace(x, values=np.empty(0))
+            for k, x in sources.items()
+            if isinstance(x, ArraySource)
+        }
+        return replace(own[0], sources=sources | tables)
+
+    shared = on_root(comm, described)
+    return own[0] if own else shared
+
+
+def _opened(config: Config, n: int, labels: tuple[str, ...]) -> VectorInput:
+    """Open the files and check their shapes against the order n."""
     if config.problem is None:
         name, paths = f"{config.function}_{config.ell} on vectors", {"vectors": config.vectors}
+        times = [t if t.imag else t.real for t in config.times or [1.0]]
         wanted: Request | Problem = Request.product(
-            Task(config.function, config.ell), config.times or [1.0], config.tol
+            Task(config.function, config.ell), times, config.tol
         )
     else:
         name = config.problem.kind
@@ -69,9 +109,7 @@ def describe_vectors(config: Config, n: int, labels: tuple[str, ...] = ()) -> Ve
             f"{' and '.join(sources)} have the shapes {shapes[0]} and {shapes[1]}, "
             "but must hold equally many vectors"
         )
-    unread = [source for source in sources.values() if not isinstance(source, ArraySource)]
-    checksums = {source.path: checksum(source.path) for source in unread}
-    return VectorInput(name, wanted, sources, shapes[0], checksums)
+    return VectorInput(name, wanted, sources, shapes[0])
 
 
 def _hints(config: Config, n: int, labels: tuple[str, ...], key: str) -> Hints:
@@ -84,19 +122,6 @@ def _hints(config: Config, n: int, labels: tuple[str, ...], key: str) -> Hints:
         decimal=config.decimal_mark,
         columns=chosen.get(key) or chosen.get("", ()),
         is_one_of_several=count > 1 and key not in chosen,
-    )
-
-
-def _require_same_file(path: str, expected: int) -> None:
-    try:
-        if checksum(path) == expected:
-            return
-        cause = f"{path} differs from the file that rank 0 opened"
-    except InputError as error:
-        cause = str(error)
-    raise InputError(
-        f"on the node {socket.gethostname()}, {cause}; every rank reads the vectors, "
-        "so put them in a directory that all nodes share"
     )
 
 

@@ -61,7 +61,7 @@ def seconds_for(job: Job) -> float:
     n, itemsize = job.n, job.dtype.itemsize
     products = _PLAIN_PRODUCTS if job.tol or job.inverts else _CORRECTED_PRODUCTS
     in_lapack = RATES.eigen_entry * n * n * itemsize / 8
-    seconds = RATES.dense_call + in_lapack + products * array_product_seconds(n, itemsize)
+    seconds = RATES.dense_call / 3 + in_lapack + products * array_product_seconds(n, itemsize)
     return seconds * (_LAST_DIGIT_WORTH if job.wanted < FEW_ROUNDINGS else 1)
 
 
@@ -108,7 +108,7 @@ def _eigenpairs(a: Array, form: HermitianForm) -> tuple[Array, Array] | None:
 
 def _scalars(f: Function, z: Array) -> _Scalars:
     """Split off the linear asymptote if that leaves less, since it is applied without error."""
-    n, (a, b) = len(z), f.linear_part
+    n, (a, b) = len(z), f.asymptote
     points = np.concatenate([z, z - _STEP, z + _STEP])
     found, line = f.remainder_at(points), (a, b)
     size = least_norm = float(np.abs(found[:n]).max())

@@ -134,7 +134,7 @@ def _allowed_error(operator: Operator, task: Task) -> float:
 def _fractions(operator: Operator, S: Sparse, f: Function, accuracy: float) -> _Found | None:
     """For a stiff matrix with a real spectrum and small factors."""
     form = _symmetrised(operator, S)
-    if not (form and f.limit and f.t > 0 and _factors_fit(operator, S, _TYPICAL_POLES)):
+    if not (form and f.limit and f.t.real > 0 and _factors_fit(operator, S, _TYPICAL_POLES)):
         return None
     right = 0.25 + 64 * UNIT_ROUNDOFF * abs(form.left)  # with room for the bounds' rounding
     if not (form.left < -1 and right < 10 and real.is_left_of(form, right)):

@@ -58,7 +58,11 @@ def refined_error(
 
 
 def gap_bounds_error(
-    n: int, norm: float, unit: float, traces: Sequence[float] | None, earlier: Sequence[float] | None
+    n: int,
+    norm: float,
+    unit: float,
+    traces: Sequence[float] | None,
+    earlier: Sequence[float] | None,
 ) -> bool:
     """Say whether two passes can have agreed only by being right.
 

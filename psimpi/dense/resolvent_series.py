@@ -156,7 +156,7 @@ def resolvent_pass(prepared: PreparedMatrix, task: Task, journal: Journal) -> Ap
     change = unit * (prepared.norm + pole) + _skew(prepared.operator, task)
     summing = unit * np.abs(series.coefficients).sum() + 2 * series.tolerance
     error = float(series.slope * change + math.sqrt(A.shape[0]) * summing)
-    error += UNIT_ROUNDOFF * (start - slope * prepared.norm)
+    error += UNIT_ROUNDOFF * (start - slope * prepared.norm).real
     journal.levels.append(Level(1, "Chebyshev series", dropped=error))
     journal.mark("inversion", "Chebyshev series", {"value": value})
     return Approximation(value, error)

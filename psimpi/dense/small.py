@@ -32,7 +32,7 @@ from psimpi.tasks import Answer, Level, Outcome, Progress, Task, Watcher
 
 _LAST_DIGIT_TO = 96  # the order, doubled if complex, up to which the last digit takes a moment
 _SAFETY = 2.0  # these estimates are cautious, and an error is seldom above one by half
-_MOST_SECONDS = 4.0  # for one call of C, which shows no progress and cannot be interrupted
+MOST_SECONDS = 4.0  # for one call of C, which shows no progress and cannot be interrupted
 _EXTENDED_PRODUCT = 3  # as SLICED_COST in _small.c
 
 
@@ -58,7 +58,7 @@ def plans(operator: Operator, task: Task) -> Offers[Run]:
     """It serves an array in a library call, and the small matrices of an action."""
     n, dtype, grid = operator.n, operator.dtype, operator.grid
     product = array_product_seconds(n, dtype.itemsize)
-    if not (n and _applies(task) and small.is_compiled() and 4 * product < _MOST_SECONDS):
+    if not (n and _applies(task) and small.is_compiled() and 4 * product < MOST_SECONDS):
         return
     if grid.size > 1:
         yield product  # before the matrix is gathered
@@ -79,7 +79,7 @@ def plans(operator: Operator, task: Task) -> Offers[Run]:
         way = partial(_by_chain, small.Kernel(job._replace(most_if_hermitian=math.inf)), a)
         ways.append((max(survey.products, job.most_if_hermitian) * product, "small", way))
     for seconds, name, way in sorted(ways, key=itemgetter(0)):
-        if seconds <= _MOST_SECONDS:
+        if seconds <= MOST_SECONDS:
             run, is_brief = partial(_run, A, task, way), seconds <= RATES.search_call
             yield Plan(name, seconds, 0, "", run, is_dense=True, is_brief=is_brief)
 
@@ -92,7 +92,7 @@ def seconds_for(operator: Operator, task: Task, norm: float) -> float:
     if likely_error(task, norm) > _job(n, operator.dtype, task, 1.0).wanted:
         products *= _EXTENDED_PRODUCT
     seconds = products * array_product_seconds(n, operator.dtype.itemsize) + RATES.dense_call
-    return seconds if seconds <= _MOST_SECONDS else math.inf
+    return seconds if seconds <= MOST_SECONDS else math.inf
 
 
 @lru_cache(maxsize=256)

@@ -12,9 +12,13 @@ from psimpi.array_types import Array
 from psimpi.distributed.labels import LabelError, are_positions, matching
 from psimpi.errors import InputError
 
+_DOUBLES = np.dtype(float), np.dtype(complex)
+
 
 def as_numbers(a: Any, name: str) -> Array:
     """Return an array-like as a float64 or complex128 array, which may share its memory."""
+    if type(a) is np.ndarray and a.dtype in _DOUBLES:
+        return a
     if np.ma.is_masked(a):
         raise InputError(f"{name} has masked entries; fill them first")
     try:
@@ -63,7 +67,14 @@ def as_matrix(a: Any, name: str = "the matrix", *, copy: bool = False) -> Any:
             return np.take(matrix, order, axis=1)
         return matrix.copy() if copy else matrix
     if a.format == "csr" and a.dtype in (float, complex) and a.has_canonical_format:
-        return sparse.csr_array(a, copy=copy)
+        # SciPy's own conversion would check the indices again, which takes long for a small matrix.
+        matrix = sparse.csr_array.__new__(sparse.csr_array)
+        vars(matrix).update(vars(a))
+        if copy:
+            matrix.data, matrix.indices, matrix.indptr = map(
+                np.array, (a.data, a.indices, a.indptr)
+            )
+        return matrix
     # Convert first: summing duplicate entries could overflow a small integer type.
     entries = a.tocoo(copy=True)
     values = as_numbers(entries.data, name)

@@ -1,11 +1,15 @@
 """A sparse product over the ranks: each fetches the few entries of x that others own."""
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
 from psimpi.array_types import Array
 from psimpi.backends.compensated import accurate_product
 from psimpi.backends.mpi import mpi, unlimited
+from psimpi.backends.recurrence import PackedMatrix, is_compiled_for
 from psimpi.distributed.rows import SparseRows
 
 
@@ -45,11 +49,12 @@ class Halo:
 
     def fill(self, padded: Array) -> None:
         """Fetch the other ranks' entries of a padded vector, in place. Collective."""
+        if not (self._receives or self._sends):
+            return
         requests = [self._comm.Irecv(padded[span], rank) for rank, span in self._receives]
         parcels = [(padded[indices], rank) for rank, indices in self._sends]
         requests += [self._comm.Isend(*parcel) for parcel in parcels]
-        if requests:
-            mpi().Request.Waitall(requests)
+        mpi().Request.Waitall(requests)
 
     def padded(self, x: Array) -> Array:
         """Return the padded form of a vector, or of a vector in each column. Collective."""
@@ -64,4 +69,33 @@ class Halo:
         """Return A·x. An `accurate` one is summed in twice the precision. Collective."""
         if accurate:
             return accurate_product(self.matrix, self.padded(x))
+        if x.dtype.kind == "c" != self.matrix.dtype.kind:  # SciPy would copy the entries to complex
+            return self.multiply(x.real) + 1j * self.multiply(x.imag)
         return np.asarray(self.matrix @ self.padded(x))
+
+    @cached_property
+    def packed(self) -> PackedMatrix | None:
+        """The rows in the form for the C kernel, if that takes them."""
+        return PackedMatrix(self.matrix, self.own.start) if is_compiled_for(self.matrix) else None
+
+    def multiply_often(self, x: Array) -> Array:
+        """Return A·x for one vector, by the C kernel. The first call takes longer. Collective."""
+        return self.multiply_with_form(x)[0] if self._takes(x.dtype) else self.multiply(x)
+
+    def multiply_with_form(self, x: Array) -> tuple[Array, float]:
+        """Return A·x likewise, and this rank's share of Re xᴴAx. Collective."""
+        if not (self._takes(x.dtype) and (packed := self.packed)):
+            y = self.multiply(x)
+            return y, float(np.vdot(x, y).real)
+        packed.factor[self.own] = x  # which NumPy skips for the `workspace` itself
+        self.fill(packed.factor)
+        return packed.product()
+
+    def workspace(self, dtype: np.dtype[Any]) -> Array:
+        """Return a vector that those products need not copy, but that any other one overwrites."""
+        if self._takes(dtype) and self.packed:
+            return self.packed.factor[self.own]
+        return np.empty(self.matrix.shape[0], dtype)
+
+    def _takes(self, dtype: np.dtype[Any]) -> bool:
+        return bool(dtype == self.matrix.dtype and self.packed)

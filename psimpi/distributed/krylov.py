@@ -1,15 +1,17 @@
 """Iterations on any linear map: the power method, and the processes of Lanczos and Arnoldi."""
 
+import cmath
 import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from psimpi.array_types import UNIT_ROUNDOFF, Array
-from psimpi.backends.mpi import add_up
+from psimpi.backends.mpi import add_up, on_root
 from psimpi.distributed.rows import RowLayout
 
 LOT = 32  # a basis grows by this many vectors at a time; most need no more than the first lot
+_LOT_ENTRIES = 1 << 21  # or by so many entries, if the vectors are short
 
 _ROUNDINGS = 1e3  # by which xᴴAy and (Ax)ᴴy may differ, relative to ‖Ax‖, for a Hermitian matrix
 _BREAKDOWN = 1e-13  # a new vector this small, relative to the product, means an invariant subspace
@@ -42,6 +44,27 @@ def is_hermitian(multiply: Product, layout: RowLayout, unit: float = UNIT_ROUNDO
     return not layout.largest(np.array(gap - _ROUNDINGS * unit * layout.norms(ax)[0]))
 
 
+def hermitian_turn(
+    multiply: Product, mass: Product, layout: RowLayout, unit: float
+) -> complex | None:
+    """Return a c for which A is c·H + s·M with a Hermitian H, or None. Collective.
+
+    Any Rayleigh quotient can serve as s. For B = A − s·M, xᴴBy is then c²·(Bx)ᴴy, and yᴴBy/c is
+    real.
+    """
+    x, y = layout.random(0), layout.random(1)
+    ax, ay, mx, my = multiply(x), multiply(y), mass(x), mass(y)
+    s = layout.dot(x, ax) / (layout.dot(x, mx) or 1)
+    bx, by = ax - s * mx, ay - s * my
+    there, back, own = layout.dot(x, by), layout.dot(bx, y), layout.dot(y, by)
+    allowed = _ROUNDINGS * unit * layout.length(ax) * layout.length(y)
+    for turn in (1.0, 1j, cmath.rect(1, (cmath.phase(there) - cmath.phase(back)) / 2)):
+        gap = abs(there - turn**2 * back) + abs((own / turn).imag)
+        if not layout.largest(np.array(gap - allowed)):
+            return on_root(layout.comm, lambda: turn)  # noqa: B023 (it is called at once)
+    return None
+
+
 def lanczos(
     multiply: Product, layout: RowLayout, mass: Product | None = None
 ) -> Iterator[tuple[float, float]]:
@@ -69,7 +92,7 @@ def lanczos(
 
 def weighted_norm(layout: RowLayout, x: Array, weigh: Weigh) -> float:
     """Return √(xᴴWx), free of overflow. Collective."""
-    size = float(layout.norms(x)[0])
+    size = layout.length(x)
     if weigh is None or not 0 < size < math.inf:
         return size
     x = x / size
@@ -87,6 +110,7 @@ class Basis:
     ) -> None:
         self._layout, self.newest, self._weigh = layout, start, weigh
         self._lots: list[Array] = []
+        self._lot = min(max(_LOT_ENTRIES * layout.comm.size // layout.n, LOT), most_steps + 1)
         self._h = np.zeros((most_steps + 1, most_steps), start.dtype)
         self.steps = 0
         self.is_invariant = False
@@ -99,17 +123,19 @@ class Basis:
 
     def extend(self, image: Array) -> None:
         """Take S times the newest vector, and add a vector or find that the space is invariant."""
-        m, size = self.steps, weighted_norm(self._layout, image, self._weigh)
+        m, size = self.steps, math.inf
         self.steps += 1
-        # Gram–Schmidt is repeated until it cancels no more. What still cancels on the third
-        # pass is rounding noise within the space.
-        for turn in range(3):
-            conjugate = (image if self._weigh is None else self._weigh(image)).conj()
-            dots = np.concatenate([lot @ conjugate for lot in self._first(m + 1)]).conj()
-            image = image - self.combine(add_up(self._layout.comm, dots))
-            self._h[: m + 1, m] += dots
+        # Gram–Schmidt is repeated until it cancels no more (Daniel, Gragg, Kaufman and Stewart).
+        # Most of that happens against the last two vectors, so the first pass takes only those.
+        # What still cancels on the last pass is rounding noise within the space.
+        for first in (max(m - 1, m - m % self._lot), 0, 0, 0):
+            for start, lot in self._between(first, m + 1):
+                weighted = image if self._weigh is None else self._weigh(image)
+                dots = add_up(self._layout.comm, lot.dot(weighted.conj()).conj())
+                image = image - dots.dot(lot)
+                self._h[start : start + len(lot), m] += dots
             before, size = size, weighted_norm(self._layout, image, self._weigh)
-            if turn and size > before / 2:
+            if size > before / math.sqrt(2):
                 break
         else:
             self.is_invariant = True
@@ -120,20 +146,27 @@ class Basis:
 
     def combine(self, weights: Array) -> Array:
         """Return the first vectors times `weights`, or times each of its rows."""
-        lots = enumerate(self._first(weights.shape[-1]))
-        return np.asarray(sum(weights[..., k * LOT : (k + 1) * LOT] @ lot for k, lot in lots))
+        lots = self._between(0, weights.shape[-1])
+        if weights.dtype.kind == "c" != self._h.dtype.kind:  # NumPy would copy the basis to complex
+            return self.combine(weights.real) + 1j * self.combine(weights.imag)
+        return np.asarray(sum(weights[..., k : k + len(lot)] @ lot for k, lot in lots))
 
     def gram(self) -> Array:
         """Return VᴴV in the plain inner product, with a row and a column for each row of H."""
         count = self.steps + (not self.is_invariant)
-        lots = self._first(count)
+        lots = [lot for _, lot in self._between(0, count)]
         gram = np.block([[a.conj() @ b.T for b in lots] for a in lots])
         return np.pad(add_up(self._layout.comm, gram), (0, self.steps + 1 - count))
 
     def _store(self, vector: Array) -> None:
-        if self.steps % LOT == 0:
-            self._lots.append(np.empty((LOT, len(vector)), self._h.dtype))
-        self._lots[-1][self.steps % LOT] = vector
+        if self.steps % self._lot == 0:
+            self._lots.append(np.empty((self._lot, len(vector)), self._h.dtype))
+        self._lots[-1][self.steps % self._lot] = vector
 
-    def _first(self, count: int) -> list[Array]:
-        return [self._lots[start // LOT][: count - start] for start in range(0, count, LOT)]
+    def _between(self, first: int, end: int) -> list[tuple[int, Array]]:
+        """Return these vectors in blocks, each with the index of its first."""
+        size = self._lot
+        return [
+            (max(k, first), self._lots[k // size][max(first - k, 0) : end - k])
+            for k in range(first - first % size, end, size)
+        ]

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -19,6 +20,7 @@ from psimpi.submatrices import Block, Entries, Piece
 # Between these, a sum of squares neither overflows nor loses digits to underflow.
 _SAFE_TO_SQUARE = (1e-140, 1e140)
 _ONE_BLAS_THREAD = 10_000  # the longest vector for which OpenBLAS uses just one
+_KEPT_RANDOM = 4096  # numbers; seeding a generator takes as long as drawing these
 SMALL_ENTRIES = 1 << 18  # one rank may hold or factor a matrix with so many, and say nothing
 
 
@@ -35,6 +37,8 @@ class RowLayout:
     @classmethod
     def even(cls, comm: Comm, n: int) -> "RowLayout":
         """Return the layout that gives all ranks equal shares of n rows."""
+        if comm.size == 1:
+            return cls(comm, (slice(0, n),))
         shares = (even_share(n, rank, comm.size) for rank in range(comm.size))
         return cls(comm, tuple(slice(share.start, share.stop) for share in shares))
 
@@ -67,23 +71,27 @@ class RowLayout:
 
     def largest(self, values: Array, least: float = 0.0) -> float:
         """Return the largest of the ranks' values and `least`. NaN counts as infinite."""
-        return largest(self.comm, values.max(initial=least))
+        return largest(self.comm, np.maximum.reduce(values, None, initial=least))
 
     def dot(self, x: Array, y: Array) -> complex:
         """Return xᴴ·y."""
         # On a long vector BLAS would wake its threads, which then spin beside the C kernel's.
-        mine = np.einsum("i,i", x.conj(), y) if len(x) > _ONE_BLAS_THREAD else np.vdot(x, y)
+        if len(x) <= _ONE_BLAS_THREAD:
+            mine: Any = np.vdot(x, y)
+        else:
+            parts = (slice(k, k + _ONE_BLAS_THREAD) for k in range(0, len(x), _ONE_BLAS_THREAD))
+            mine = sum(np.vdot(x[part], y[part]) for part in parts)
         return complex(
             mine if self.comm.size == 1 else add_up(self.comm, np.array([mine], complex))[0]
         )
 
     def norms(self, vectors: Array) -> Array:
         """Return the 2-norm and the ∞-norm of a vector, or of each row, free of overflow."""
-        if self.comm.size == 1 and vectors.dtype == float and vectors.size == self.n > 0:
-            x = vectors.ravel()  # the commonest case, with few calls
-            top = max(x.max(), -x.min())
+        if self.comm.size == 1 and vectors.size == self.n > 0:
+            x = np.abs(vectors.ravel())  # the commonest case, with few calls
+            top = x[x.argmax()]
             if _SAFE_TO_SQUARE[0] < top < _SAFE_TO_SQUARE[1]:
-                return np.array([math.sqrt(np.einsum("i,i", x, x)), top], ndmin=vectors.ndim)
+                return np.array([math.sqrt(self.dot(x, x).real), top], ndmin=vectors.ndim)
         rows = np.atleast_2d(vectors)
         rows = np.abs(rows) if rows.dtype.kind == "c" else rows
         tops = np.maximum(rows.max(axis=1, initial=0), -rows.min(axis=1, initial=0))
@@ -101,12 +109,25 @@ class RowLayout:
 
     def length(self, x: Array) -> float:
         """Return the 2-norm of a vector, alike on all ranks to the last bit."""
+        square = largest(self.comm, self.dot(x, x).real)
+        if _SAFE_TO_SQUARE[0] ** 2 < square < _SAFE_TO_SQUARE[1] ** 2:
+            return math.sqrt(square)
         return self.largest(self.norms(x)[:1])
 
     def random(self, seed: int) -> Array:
         """Return this rank's part of a random vector that is the same on any number of ranks."""
-        bits = np.random.PCG64(seed).advance(self.mine.start)
-        return np.random.Generator(bits).uniform(-1, 1, self.count)
+        if self.n <= _KEPT_RANDOM:
+            return _first_random(seed)[self.mine].copy()
+        return _random(seed, self.mine.start, self.count)
+
+
+def _random(seed: int, first: int, count: int) -> Array:
+    return np.random.Generator(np.random.PCG64(seed).advance(first)).uniform(-1, 1, count)
+
+
+@lru_cache(maxsize=16)
+def _first_random(seed: int) -> Array:
+    return _random(seed, 0, _KEPT_RANDOM)
 
 
 @dataclass(frozen=True)
@@ -133,7 +154,7 @@ class SparseRows:
     @cached_property
     def entry_count(self) -> float:
         """The entries that all ranks store. Collective."""
-        return float(add_up(self.layout.comm, np.array([self.local.nnz], float))[0])
+        return float(add_up(self.layout.comm, np.array([self.local.indptr[-1]], float))[0])
 
     def entries(self) -> Entries:
         """Return this rank's entries, with their places in the whole matrix."""
@@ -192,6 +213,36 @@ def collect_rows(layout: RowLayout, dtype: DTypeLike, pieces: Iterable[Piece]) -
     del found
     rows -= layout.mine.start
     return SparseRows(layout, sparse.csr_array((values, (rows, cols)), (layout.count, layout.n)))
+
+
+def collect_vectors(
+    layout: RowLayout, count: int, dtype: DTypeLike, pieces: Iterable[Piece]
+) -> Array:
+    """The same for so many vectors. Return this rank's rows. Collective."""
+    rows, first = np.zeros((layout.count, count), dtype), layout.mine.start
+    for piece in in_lockstep(layout.comm, bounded(pieces)):
+        shares = [None if piece is None else _within(piece, span) for span in layout.spans]
+        with np.errstate(all="ignore"):
+            for share in filter(None, unlimited(layout.comm).alltoall(shares)):
+                if isinstance(share, Block):
+                    height, width = share.values.shape
+                    rows[share.row - first :, share.col :][:height, :width] += share.values
+                else:
+                    np.add.at(rows, (share.rows - first, share.cols), share.values)
+    return rows
+
+
+def _within(piece: Piece, span: slice) -> Piece | None:
+    """Return the part of a piece in some rows, if there is one."""
+    if isinstance(piece, Block):
+        start = max(span.start - piece.row, 0)
+        piece = Block(
+            piece.row + start, piece.col, piece.values[start : max(span.stop - piece.row, 0)]
+        )
+    else:
+        inside = (span.start <= piece.rows) & (piece.rows < span.stop)
+        piece = Entries(*(part[inside] for part in piece))
+    return piece if piece.values.size else None
 
 
 def _sent_to_owners(layout: RowLayout, entries: Entries) -> list[Entries]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from psimpi.array_types import LARGEST_EXPONENT, Array
 from psimpi.scalar.function import Function
-from psimpi.spectrum.shapes import Box, Ellipse
+from psimpi.spectrum.shapes import Box, Ellipse, rays
 
 # Accuracy. Both are logarithms of factors by which rounding grows.
 MOST_OVERSHOOT = 3.0  # of exp(tz) on the ellipse, beyond its size on the spectrum
@@ -34,12 +34,13 @@ class Region:
     poles: Array = field(default_factory=lambda: np.zeros(0, complex), compare=False)
 
     @classmethod
-    def for_exp(cls, ellipse: Ellipse, t: float) -> "Region":
+    def for_exp(cls, ellipse: Ellipse, t: complex) -> "Region":
         """Return the region for a function that varies no faster than exp(tz)."""
-        return cls(ellipse, ellipse.exp_degree(t), ellipse.exp_degree(t))
+        degree = ellipse.exp_degree(t)
+        return cls(ellipse, degree, degree)
 
 
-def proper(box: Box, t: float, *, with_zero: bool = False) -> Box:
+def proper(box: Box, t: complex, *, with_zero: bool = False) -> Box:
     """Return the box, not too small to have a series on, and with 0 in it if that is asked."""
     box = box.joined(Box(0, 0)) if with_zero else box
     least = max(1e-2 / abs(t), 1e-9 * box.radius)
@@ -48,7 +49,7 @@ def proper(box: Box, t: float, *, with_zero: bool = False) -> Box:
 
 def avoiding_poles(box: Box, functions: Sequence[Function], *, with_zero: bool) -> Region | None:
     """Return the region on which series alone should do, if there is one."""
-    times = [f.t for f in functions]
+    times = [t for t, _ in rays([f.t for f in functions])]
     t = max(map(abs, times)) or 1.0
     with_poles = [f for f in functions if not f.is_entire]
     box = proper(box, t, with_zero=with_zero)
@@ -57,20 +58,21 @@ def avoiding_poles(box: Box, functions: Sequence[Function], *, with_zero: bool) 
     )
     if overflows or not t * box.radius < MOST_DEGREE**2:
         return None
-    ellipses = []
-    if t * (Ellipse.around(box).width - box.width / 2) <= MOST_OVERSHOOT:
-        ellipses.append(Ellipse.around(box))
-    if box.height and box.is_flat and (with_poles or not ellipses):
+    outer = Ellipse.around(box)
+    ellipses = [outer] * all(outer.overshoot(box, time) <= MOST_OVERSHOOT for time in times)
+    is_real = not any(time.imag for time in times)
+    if is_real and box.height and box.is_flat and (with_poles or not ellipses):
         # The numerical range of convection with diffusion, or of a Markov chain, is about this.
         inner = Ellipse.inside(box)
         height = min(_ELLIPSES_IN_SEVERAL_DIMENSIONS * inner.height, max(inner.width, inner.height))
         ellipses.append(replace(inner, height=height))
     # Functions with one denominator have the same poles.
     distinct = {(f.t, f.recipe.denominator) if f.recipe else f: f for f in with_poles if f.t}
+    degrees = [max(map(ellipse.exp_degree, times)) for ellipse in ellipses]
     regions = (
-        _clear_of_poles(Region.for_exp(ellipse, t), [*distinct.values()])
-        for ellipse in ellipses
-        if ellipse.exp_degree(t) < MOST_DEGREE
+        _clear_of_poles(Region(ellipse, degree, degree), [*distinct.values()])
+        for ellipse, degree in zip(ellipses, degrees, strict=True)
+        if degree < MOST_DEGREE
     )
     usable = [region for region in regions if region and region.length < MOST_DEGREE]
     return min(usable, key=lambda region: region.degree, default=None)
@@ -81,7 +83,7 @@ def _clear_of_poles(region: Region, functions: Sequence[Function]) -> Region | N
     ellipse = region.ellipse
     if not functions:
         return region
-    if ellipse.reach * max(abs(f.t) for f in functions) > MOST_DEGREE:
+    if max(ellipse.reach(f.t) for f in functions) > MOST_DEGREE:
         return None
     pole = min(f.clearance(ellipse, region.degree) for f in functions)
     if pole == 0:
@@ -105,8 +107,8 @@ def enclosing_poles(core: Ellipse, f: Function, margin: float) -> Region | None:
     On the core its series converges like margin⁻ᵏ. Return None if the poles are unknown, or too
     many.
     """
-    reach = core.scaled(1.2 * margin).reach + 20 / abs(f.t)
-    poles = f.poles_within(reach) if reach * abs(f.t) < math.pi * _MOST_POLES else None
+    outer = core.scaled(1.2 * margin)
+    poles = f.poles_near(outer, 20) if outer.reach(f.t) < math.pi * _MOST_POLES else None
     if poles is None:
         return None
     levels = np.log(core.levels(poles))

@@ -11,10 +11,10 @@ that of the function without the poles inside, and each of those adds residue/(z
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
-import scipy.fft
+from scipy.linalg.blas import dnrm2
 
 from psimpi.array_types import TINY, UNIT_ROUNDOFF, Array
 from psimpi.errors import StalledError
@@ -49,9 +49,10 @@ class Expansion:
         (rows, length), centre = self.coefficients.shape, self.ellipse.centre
         table = np.zeros((rows, -(-length // 3) * 3 + 1), self.coefficients.dtype)
         table[:, :length] = self.coefficients
-        a, b = self.asymptotes.T
-        table[:, 0] += a + b * (centre if table.dtype.kind == "c" else centre.real)
-        table[:, 1] += b * self.ellipse.capacity
+        if self.asymptotes.any():
+            a, b = self.asymptotes.T
+            table[:, 0] += a + b * (centre if table.dtype.kind == "c" else centre.real)
+            table[:, 1] += b * self.ellipse.capacity
         return table
 
     def truncated(self, tolerance: float, shrink: float = 1.0) -> "Expansion":
@@ -72,26 +73,30 @@ class Expansion:
 
 
 def expand(functions: Sequence[Function], region: Region, *, real: bool) -> Expansion:
-    """Return the expansions down to rounding. The functions must share the region's poles."""
-    ellipse = region.ellipse
+    """Return the expansions down to rounding, for a matrix that is `real` or not.
 
-    @cache
+    The functions must share the region's poles.
+    """
+    ellipse, known = region.ellipse, {}
+
     def samples(count: int) -> tuple[Array, Array]:
-        z = ellipse.points(count)
-        return z, np.abs(z[1:]) / np.maximum(np.abs(np.diff(z)), TINY)
+        if count not in known:
+            z = ellipse.points(count)
+            known[count] = z, np.abs(z[1:]) / np.maximum(np.abs(z[1:] - z[:-1]), TINY)
+        return known[count]
 
     # On the left the remainder is smaller than the function, so its coefficients have less noise.
-    asymptotes = np.array([f.linear_part for f in functions])
-    asymptotes[[f.t * ellipse.centre.real >= 0 for f in functions]] = 0
+    lines = [f.linear_part if (f.t * ellipse.centre).real < 0 else (0.0, 0.0) for f in functions]
     found = [
-        _coefficients(f.remainder_at if asymptote.any() else f.at, region.length, samples)
-        for f, asymptote in zip(functions, asymptotes, strict=True)
+        _coefficients(f.remainder_at if any(line) else f.at, region.length, samples)
+        for f, line in zip(functions, lines, strict=True)
     ]
     rows, noise = zip(*found, strict=True)
     table = np.zeros((len(rows), max(map(len, rows))), complex)
     for target, row in zip(table, rows, strict=True):
         target[: len(row)] = row
-    expansion = Expansion(ellipse, asymptotes, table.real if real else table, np.array(noise))
+    table = table.real if real and all(f.is_real for f in functions) else table
+    expansion = Expansion(ellipse, np.array(lines), table, np.array(noise))
     if not len(region.poles):
         return expansion
     residues = np.array([f.residues_at(region.poles) for f in functions])
@@ -109,18 +114,18 @@ def _coefficients(
         z, ratios = samples(count)
         values = values_at(z)
         sizes = np.abs(values)
-        if not sizes.max() < 1e305 / count:
+        if not (total := float(sizes.sum())) < 1e305:
             raise StalledError("the function is not finite on the region round the spectrum")
         # Each value is that at a point which is off by its own rounding.
         errors = sizes[1:] + np.abs(values[1:] - values[:-1]) * np.minimum(ratios, 1e15)
-        peak = max(errors.max(), TINY)
-        typical = peak * math.sqrt((errors / peak) @ (errors / peak)) / count
-        noise = max(_NOISE * max(sizes.sum() / (4 * count), typical), _SUBNORMAL)
-        row = scipy.fft.fft(values, norm="forward")[: count // 2]
+        noise = max(_NOISE * max(total / 4, dnrm2(errors)) / count, _SUBNORMAL)
+        row = np.fft.fft(values, norm="forward")[: count // 2]
+        moduli = np.abs(row)
         # Rounding that this model misses shows as a plateau in the last coefficients.
-        plateau = float(np.abs(row[3 * count // 8 :]).mean())
+        plateau = float(moduli[3 * count // 8 :].sum()) / (count // 8)
         noise = max(noise, 1.5 * plateau) if plateau < _MOST_NOISE * noise else noise
-        length = max(int(np.flatnonzero(np.abs(row) > 4 * noise).max(initial=0)) + 1, 2)
+        above = (moduli > 4 * noise).nonzero()[0]
+        length = max(int(above[-1]) + 1, 2) if len(above) else 2
         if length < 0.45 * count:
             return row[: length + 1 + length // 16], noise
         count *= 2

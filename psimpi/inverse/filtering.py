@@ -94,7 +94,7 @@ class _Filter:
 
     def _choose(self, data: Array, noise: Noise, meter: Meter) -> Choice:
         """Weigh ever smaller parameters, until none that is left could be chosen."""
-        operator, t = self._operator, self._forward.t
+        operator, t = self._operator, self._forward.t.real
         values = np.abs(self._forward.at(real_points(operator, t) / t))
         largest = operator.grid.max(np.clip(values.max(), 1e-200, 1e200))
         every = parameters(

@@ -1,15 +1,16 @@
-"""The route for noisy data and a self-adjoint matrix that is cheap to factor: shift and invert.
+"""The route for noisy data and a stiff self-adjoint matrix: shift and invert.
 
 The forward map is close to a short polynomial in the resolvent, so it takes all but the last basis
 vectors into the Krylov space. Those that two checks agree on are searched for the answer.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from psimpi.action.meter import Meter
-from psimpi.action.shift_invert import MOST_STEPS, ShiftInvert
+from psimpi.action.shift_invert import ITERATIVE_SHIFT, MOST_STEPS, ShiftInvert
 from psimpi.array_types import Array
 from psimpi.costs import RATES
 from psimpi.errors import StalledError
@@ -22,31 +23,43 @@ from psimpi.inverse.regularisers import (
     magnified,
     solve_projected,
 )
-from psimpi.planning.forecasts import fill_of
+from psimpi.operators.fill import Fill
+from psimpi.planning.forecasts import fill_of, iterations_of
 from psimpi.planning.planner import Offers
 
 _FIRST_STEPS, _STRIDE = 20, 10
 _EARLIER_CHECK = 1e3  # times the accuracy: the check before is that much less accurate
-_STEPS = 70  # of a typical run, each with about three solves
+_STEPS = 70  # of a typical run, each with about three solves by factors,
+_DIGITS = 13  # or an iterative one to so many digits
 
 
 def plans(problem: Regulariser) -> Offers[Run]:
-    """It needs entries to factor, or a solver."""
+    """It needs entries or a solver. With entries, the solves are iterative or by factors."""
     operator = problem.operator
     yield _STEPS * RATES.series_call
-    if (operator.is_sparse or operator.has_user_solver) and problem.inner.is_self_adjoint:
-        fill = fill_of(operator, 1)
-        seconds = fill.factor_seconds + _STEPS * (3 * fill.solve_seconds + RATES.series_call)
-        steps = f"one sparse factorisation, then about {_STEPS} solves"
-        entries = 110 * operator.n + 3 * fill.entries
-        yield problem.plan("shift and invert", partial(_solve, problem), seconds, entries, steps)
+    if not ((operator.is_sparse or operator.has_user_solver) and problem.inner.is_self_adjoint):
+        return
+    for fill in (
+        iterations_of(operator, ITERATIVE_SHIFT / problem.forward.t, _DIGITS, 1),
+        fill_of(operator, 1),
+    ):
+        if fill is None:
+            continue
+        solves = 1 if fill.is_iterative else 3
+        seconds = fill.factor_seconds + _STEPS * (solves * fill.solve_seconds + RATES.series_call)
+        steps = f"about {_STEPS} {'iterative ' * fill.is_iterative}solves"
+        steps = steps if fill.is_iterative else f"one sparse factorisation, then {steps}"
+        run, entries = partial(_solve, problem, fill), 110 * operator.n + 3 * fill.entries
+        plan = problem.plan("shift and invert", run, seconds, entries, steps)
+        yield replace(plan, variant="iterative solves") if fill.is_iterative else plan
 
 
-def _solve(problem: Regulariser, data: Array, noise: Noise, meter: Meter) -> Regularised:
+def _solve(
+    problem: Regulariser, fill: Fill, data: Array, noise: Noise, meter: Meter
+) -> Regularised:
     """Extend the space until the data are fitted and the answer has settled."""
     operator, f = problem.operator, problem.forward
-    method = ShiftInvert.of(operator, f.t, 1.0)
-    meter.solver = method.solver_name
+    method = ShiftInvert.of(operator, f.t, 1.0, is_iterative=fill.is_iterative)
     basis, before, earlier = Space(problem.inner, data, MOST_STEPS), np.zeros((0, 0)), None
 
     def check(square: Array, frame: Array) -> tuple[Array, Array, Choice, float] | None:
@@ -65,7 +78,7 @@ def _solve(problem: Regulariser, data: Array, noise: Noise, meter: Meter) -> Reg
         stride = max(_STRIDE, basis.steps // 4) if basis.steps else _FIRST_STEPS
         square = method.advance(basis, stride, noise.accuracy)
         meter.count(basis.steps - len(before), 2 * _STRIDE)
-        frame = basis.frame()
+        frame, meter.solver = basis.frame(), method.solver_name
         if (found := operator.grid.decide(partial(check, square, frame))) is None:
             raise StalledError("the Krylov space has a Ritz value far to the right")
         before, y, choice, error = found

@@ -5,8 +5,6 @@ import zlib
 from pathlib import Path
 
 from psimpi.backends.mpi import Comm, everywhere
-from psimpi.io.readers.source import blaming
-from psimpi.submatrices import PIECE_BYTES
 
 _SAMPLE_BYTES = 1 << 16
 
@@ -17,15 +15,6 @@ def is_shared(comm: Comm, path: str) -> bool:
         return True
     mine = _identity(Path(path))
     return everywhere(comm, comm.bcast(mine) == mine and mine is not None)
-
-
-def checksum(path: str) -> int:
-    """Return the CRC-32 of the whole file, or raise InputError."""
-    crc = 0
-    with blaming(path), Path(path).open("rb") as file:
-        while data := file.read(PIECE_BYTES):
-            crc = zlib.crc32(data, crc)
-    return crc
 
 
 def _identity(path: Path) -> tuple[int, ...] | None:

@@ -26,6 +26,8 @@ def checked_norm(a: DistMatrix) -> float:
 def require_finite_rows(a: SparseRows, name: str = "the matrix") -> SparseRows:
     """Return the matrix if it has room in double precision, or raise InputError. Collective."""
     values = a.local.data
+    if a.layout.comm.size == 1 and a.layout.dot(values, values).real < np.inf:  # one quick pass
+        return a
     with together(a.layout.comm), np.errstate(all="ignore"):
         if not np.abs(values).max(initial=0) < LARGEST_ENTRY:
             for k in np.flatnonzero(~np.isfinite(values))[:1]:

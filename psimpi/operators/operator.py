@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from psimpi.array_types import UNIT_ROUNDOFF, Array
-from psimpi.backends import recurrence
+from psimpi.backends import multigrid, recurrence
 from psimpi.distributed.grid import Grid
 from psimpi.distributed.halo import Halo
 from psimpi.distributed.matrix import DistMatrix
@@ -19,10 +19,11 @@ from psimpi.distributed.rows import RowLayout, SparseRows
 from psimpi.errors import InputError, PsimpiError
 from psimpi.operators import solvers
 from psimpi.operators.finite import checked_norm, require_finite_rows
+from psimpi.operators.iterative import IterativeSolver
 from psimpi.operators.mass import Mass
 from psimpi.operators.matrix_free import UserSolver, measured_unit
 from psimpi.operators.products import whole_product
-from psimpi.operators.storage import BlockCyclicMatrix, Storage, mass_rows, storage_of
+from psimpi.operators.storage import BlockCyclicMatrix, DerivedRows, Storage, mass_rows, storage_of
 from psimpi.operators.structure import Structure, measure
 
 T = TypeVar("T")
@@ -89,7 +90,8 @@ class Operator:
         self.n, self.shape, self.dtype = self.storage.n, (self.storage.n,) * 2, self.storage.dtype
         self._forms: dict[Hashable, Any] = {}
         self._findings: OrderedDict[Hashable, Any] = OrderedDict()
-        self._solvers: OrderedDict[complex, solvers.Solver] = OrderedDict()
+        self._solvers: OrderedDict[Hashable, Any] = OrderedDict()
+        self._offspring: list[Operator] = []
         self._notices: list[str] = []
         self._lock = threading.RLock()
         self.unrounded: tuple[float, DistMatrix] | None = None  # the factors of a `scaled` one
@@ -148,6 +150,8 @@ class Operator:
 
     def destroy(self) -> None:
         """Free the copy of the matrix and all that was learnt about it. Collective."""
+        while self._offspring:
+            self._offspring.pop().destroy()
         while self._solvers:
             self._solvers.popitem()[1].destroy()
         if self.mass is not None:
@@ -201,6 +205,16 @@ class Operator:
         return self.storage.solves_in_parallel
 
     @property
+    def may_iterate(self) -> bool:
+        """Whether `iterative_solver` is to be had, and the caller has not chosen a solver."""
+        return self.is_sparse and not (self.has_user_solver or solvers.is_steered(self.storage))
+
+    @property
+    def has_multigrid(self) -> bool:
+        """Whether that solver can turn to multigrid."""
+        return multigrid.is_available(self.ranks, has_petsc=self.solves_in_parallel)
+
+    @property
     def library(self) -> str:
         """Whose solvers are at hand, as the report names it."""
         return "petsc" if self.solves_in_parallel else "scipy"
@@ -223,6 +237,10 @@ class Operator:
             return self._stiffness()[0]
         return self.keep("dense", partial(self.mass.inverse_times, self._stiffness()[0]))
 
+    def stiffness(self) -> DistMatrix:
+        """Return A itself in the block-cyclic layout, checked to be finite. Collective."""
+        return self._stiffness()[0]
+
     def norm(self) -> float | None:
         """Return the ∞-norm of the dense matrix. Only a dry run may not know it. Collective."""
         if (outline := self._outline()) is not None:
@@ -241,14 +259,32 @@ class Operator:
 
         return self.keep(("structure", use_sparsity), find)
 
-    def scaled(self, factor: float) -> "Operator":
+    def array(self) -> Array:
+        """Return M⁻¹A as a contiguous array, on one process. It may be the caller's own."""
+
+        def make() -> Array:
+            a = self.storage.array()
+            if self.mass and self.mass.is_diagonal:
+                return a / self.mass.diagonal[:, np.newaxis]
+            return a if self.mass is None else self.mass.solve_small(a)
+
+        is_quick = self.mass is None or self.mass.is_small or self.mass.is_diagonal
+        return self.keep("array", make) if is_quick else self.dense().local
+
+    def scaled(self, factor: complex) -> "Operator":
         """Return factor·A, stored densely. Collective."""
         if factor == 1:
             return self
         with np.errstate(over="ignore"):
             scaled = Operator(BlockCyclicMatrix(factor * self.dense()))
-        if self.mass is None:  # M⁻¹A has been rounded in any case
-            scaled.unrounded = factor, self.dense()
+        if self.mass is None and not (
+            factor.real and factor.imag
+        ):  # else it is rounded in any case
+            is_real = not factor.imag
+            scaled.unrounded = (
+                factor.real + factor.imag,
+                self.dense() if is_real else 1j * self.dense(),
+            )
         return scaled
 
     def rows(self) -> SparseRows:
@@ -260,24 +296,31 @@ class Operator:
         return self.keep("halo", lambda: Halo(self.rows()))
 
     def packed(self) -> recurrence.PackedMatrix | None:
-        """Return M⁻¹A in the form for the C kernel, if it is real and sparse. Collective."""
+        """Return M⁻¹A in the form for the C kernel, if it is sparse. Collective."""
 
         def pack() -> recurrence.PackedMatrix | None:
             if not self.is_sparse or (self.mass and not self.mass.is_diagonal):
                 return None
+            if self.mass is None:
+                return self.halo().packed
             a = self.halo().matrix
-            if self.mass is not None:
-                masses = np.repeat(self.mass.diagonal, np.diff(a.indptr))
-                a = sparse.csr_array((a.data / masses, a.indices, a.indptr), a.shape)
+            masses = np.repeat(self.mass.diagonal, np.diff(a.indptr))
+            a = sparse.csr_array((a.data / masses, a.indices, a.indptr), a.shape)
             usable = recurrence.is_compiled_for(a)
             return recurrence.PackedMatrix(a, self.halo().own.start) if usable else None
 
         return self.keep("packed", pack)
 
-    def multiply(self, x: Array, *, accurate: bool = False) -> Array:
+    def multiply(self, x: Array) -> Array:
         """Return this rank's rows of M⁻¹A·x. Collective."""
-        y = self.multiply_stiffness(x, accurate=accurate)
+        y = self.multiply_stiffness(x)
         return y if self.mass is None else self.mass.solve(y)
+
+    def multiply_often(self, x: Array) -> Array:
+        """Like `multiply`, for one of many vectors. The first call takes longer. Collective."""
+        return (
+            self.halo().multiply_often(x) if self.is_sparse and not self.mass else self.multiply(x)
+        )
 
     def multiply_stiffness(self, x: Array, *, accurate: bool = False) -> Array:
         """Return A·x. Sparse entries give an `accurate` one in twice the precision. Collective."""
@@ -298,17 +341,26 @@ class Operator:
         """Return a solver for shift·M − A, or raise SingularError. Collective."""
         if self._solve is not None:
             return UserSolver(self._solve, shift, self.layout, self.storage.mat, self.dtype)
-        if shift not in self._solvers:
-            if len(self._solvers) == MOST_FACTORISATIONS:
-                self._solvers.popitem(last=False)[1].destroy()
-            matrix = self.rows().subtracted_from(shift, self.mass.rows if self.mass else None)
-            self._solvers[shift] = solvers.solver_for(matrix, self.storage, self._notices.append)
-        self._solvers.move_to_end(shift)
-        return self._solvers[shift]
+        return self._kept_solver(shift, solvers.solver_for, notify=self.notify)
 
-    def is_definite(self, hermitian: SparseRows) -> bool:
+    def iterative_solver(self, shift: complex, *, is_hermitian: bool) -> IterativeSolver:
+        """Return one that factors nothing, or raise StalledError. Collective."""
+        return self._kept_solver(shift, IterativeSolver, is_hermitian=is_hermitian)
+
+    def is_definite(self, hermitian: SparseRows, *, factors: bool = True) -> bool:
         """Say whether a matrix made from this one is positive definite. Collective."""
-        return solvers.is_definite(hermitian, self.storage, self.notify)
+        return solvers.is_definite(hermitian, self.storage, self.notify, factors=factors)
+
+    def of_rows(self, rows: SparseRows, mass: SparseRows | None = None) -> "Operator":
+        """Return an operator for other entries on these ranks, which ends with this one."""
+        storages = (x and DerivedRows(x, self.storage) for x in (rows, mass))
+        self.adopt(other := Operator(*storages))
+        return other
+
+    def adopt(self, other: "Operator") -> None:
+        """Let an operator that was made from this one share its warnings and its end."""
+        other._notices = self._notices
+        self._offspring.append(other)
 
     def remember(self, key: Hashable, make: Callable[[], T]) -> T:
         """Return the finding with this key, made now unless it is kept. Call on all ranks alike."""
@@ -340,6 +392,15 @@ class Operator:
         if key not in self._forms:
             self._forms[key] = make()
         return cast(T, self._forms[key])
+
+    def _kept_solver(self, shift: complex, make: Callable[..., T], **options: Any) -> T:
+        if (key := (shift, make)) not in self._solvers:
+            if len(self._solvers) == MOST_FACTORISATIONS:
+                self._solvers.popitem(last=False)[1].destroy()
+            matrix = self.rows().subtracted_from(shift, self.mass.rows if self.mass else None)
+            self._solvers[key] = make(matrix, self.storage, **options)
+        self._solvers.move_to_end(key)
+        return cast(T, self._solvers[key])
 
     def _stiffness(self) -> tuple[DistMatrix, float]:
         """A itself as a dense matrix, and its norm."""

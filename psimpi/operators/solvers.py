@@ -8,8 +8,10 @@ import numpy as np
 from psimpi.array_types import UNIT_ROUNDOFF, Array
 from psimpi.backends import petsc_solver, superlu
 from psimpi.backends.mpi import everywhere, on_root, unlimited
+from psimpi.backends.petsc import destroying
 from psimpi.distributed.rows import SMALL_ENTRIES, SparseRows
 from psimpi.errors import SingularError
+from psimpi.operators.iterative import IterativeSolver
 from psimpi.operators.storage import Storage
 
 
@@ -80,7 +82,14 @@ def solver_for(matrix: SparseRows, storage: Storage, notify: Callable[[str], Non
     return SuperluSolver(matrix)
 
 
-def is_definite(matrix: SparseRows, storage: Storage, notify: Callable[[str], None]) -> bool:
+def is_steered(storage: Storage) -> bool:
+    """Say whether PETSc's options choose the solver."""
+    return storage.petsc is not None and petsc_solver.is_steered(storage.petsc)
+
+
+def is_definite(
+    matrix: SparseRows, storage: Storage, notify: Callable[[str], None], *, factors: bool = True
+) -> bool:
     """Say whether a Hermitian matrix made from `storage` is positive definite. Collective."""
     comm, petsc, diagonal = matrix.layout.comm, storage.petsc, matrix.diagonal().real
     if not everywhere(comm, bool((diagonal > 0).all())):
@@ -89,6 +98,9 @@ def is_definite(matrix: SparseRows, storage: Storage, notify: Callable[[str], No
     margin = 1 + 4 * UNIT_ROUNDOFF * np.diff(matrix.local.indptr)
     if everywhere(comm, bool((diagonal > margin * matrix.abs_sums() / 2).all())):
         return True
+    if not factors:
+        with destroying(IterativeSolver(matrix, storage, is_hermitian=True)) as solver:
+            return bool(solver.is_definite())
     if petsc is not None and np.can_cast(matrix.local.dtype, petsc.ScalarType):
         verdict = petsc_solver.is_definite(petsc, matrix.local, comm, storage.mat)
         if verdict is not None:

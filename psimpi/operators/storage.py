@@ -1,5 +1,6 @@
 """The ways in which a caller may hold a matrix, behind one interface."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -20,7 +21,7 @@ from psimpi.distributed.matrix import DistMatrix, assemble
 from psimpi.distributed.rows import RowLayout, SparseRows, collect_rows
 from psimpi.errors import InputError
 from psimpi.operators.matrix_free import checked_call
-from psimpi.operators.structure import huge_rates
+from psimpi.operators.structure import has_huge_rates
 from psimpi.submatrices import Piece
 
 
@@ -50,6 +51,10 @@ class Storage(ABC):
     @abstractmethod
     def dense(self) -> DistMatrix:
         """Return the matrix in the block-cyclic layout."""
+
+    def array(self) -> Array:
+        """Return the matrix as a contiguous array, on one process."""
+        return np.ascontiguousarray(self.dense().local)
 
     def rows(self) -> SparseRows:
         """Return the entries of a sparse matrix."""
@@ -97,7 +102,7 @@ class LocalMatrix(Storage):
         """An array with huge rates counts too: sparse solves and products keep its slow modes."""
         if not self.is_dense:
             return True
-        return self.n > 0 and self._is_finite and bool(huge_rates(self._a).any())
+        return self.n > 0 and self._norm < math.inf and has_huge_rates(self._a, self._norm)
 
     def dense(self) -> DistMatrix:
         """Return the matrix in the block-cyclic layout."""
@@ -106,12 +111,18 @@ class LocalMatrix(Storage):
 
     def rows(self) -> SparseRows:
         """Return the entries."""
-        return SparseRows(self.layout, sparse.csr_array(self._a))
+        return SparseRows(self.layout, sparse.csr_array(self._a) if self.is_dense else self._a)
+
+    def array(self) -> Array:
+        """Return the matrix as a contiguous array."""
+        return np.ascontiguousarray(self._a) if self.is_dense else self._a.toarray(order="C")
 
     def multiply(self, x: Array) -> Array | None:
         """Multiply an array as it is, if it is finite. Else the dense form's check names why."""
-        if self.is_sparse or not self._is_finite:
+        if self.is_sparse or not self._norm < math.inf:
             return None
+        if x.dtype.kind == "c" != self.dtype.kind:  # NumPy would copy the matrix to complex
+            return np.asarray(self._a @ x.real + 1j * (self._a @ x.imag))
         return np.asarray(self._a @ x)
 
     def portable(self) -> Any:
@@ -119,8 +130,12 @@ class LocalMatrix(Storage):
         return self._a
 
     @cached_property
-    def _is_finite(self) -> bool:
-        return bool(np.isfinite(self._a @ np.ones(self.n)).all())
+    def _norm(self) -> float:
+        """Frobenius's, in one quick pass, or a bound on it if that overflows."""
+        entries = self._a.ravel(order="K")
+        with np.errstate(all="ignore"):
+            square = float(np.vdot(entries, entries).real)
+            return math.sqrt(square) if square < math.inf else float(np.abs(entries).sum())
 
 
 class MatrixFree(Storage):
@@ -245,6 +260,25 @@ class PetscMatrix(Storage):
         self.mat.destroy()
 
 
+class DerivedRows(Storage):
+    """A sparse matrix that we have made from another, on the same ranks and with its solvers."""
+
+    is_sparse = True
+
+    def __init__(self, rows: SparseRows, source: Storage) -> None:
+        super().__init__((source.n, source.n), rows.local.dtype, source.grid)
+        self._rows, self.layout, self.ranks = rows, source.layout, source.ranks
+        self.petsc, self.mat = source.petsc, source.mat
+
+    def dense(self) -> DistMatrix:
+        """Return the matrix in the block-cyclic layout."""
+        return assemble((self.n, self.n), self.dtype, [self._rows.entries()], self.grid)
+
+    def rows(self) -> SparseRows:
+        """Return the entries."""
+        return self._rows
+
+
 def storage_of(A: Any, *, copy: bool) -> Storage:
     """Wrap whatever a caller passed. With `copy`, later changes to A have no effect."""
     if isinstance(A, Storage):
@@ -269,11 +303,16 @@ def mass_rows(mass: Any, owner: Storage) -> SparseRows:
         shape, rows = mass.getSize(), lambda: _rows_of_mat(mass, owner.layout)
     else:
         with together(owner.grid.comm):
-            whole = sparse.csr_array(as_matrix(mass, "the mass matrix"))
+            whole = as_matrix(mass, "the mass matrix", copy=owner.grid.size == 1)
+            whole = whole if sparse.issparse(whole) else sparse.csr_array(whole)
             if row_labels(mass):
                 order = row_order(mass, owner.row_labels, "the mass matrix")
                 whole = whole[order][:, order].sorted_indices()
-        shape, rows = whole.shape, lambda: SparseRows(owner.layout, whole[owner.layout.mine].copy())
+        is_shared = owner.grid.size > 1
+        shape, rows = (
+            whole.shape,
+            lambda: SparseRows(owner.layout, whole[owner.layout.mine] if is_shared else whole),
+        )
     if tuple(shape) != (owner.n, owner.n):
         raise InputError(f"the mass matrix is {shape[0]}×{shape[1]}, but A is {owner.n}×{owner.n}")
     return rows()

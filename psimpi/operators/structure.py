@@ -60,6 +60,11 @@ def measure(A: DistMatrix | Sparse, grid: Grid, *, use_sparsity: bool) -> Struct
     return Structure(S, order, exponents, has_huge_rates)
 
 
+def has_huge_rates(a: Array, frobenius: float) -> bool:
+    """Say whether an array with this norm has any. A row's size is at most √n times that."""
+    return frobenius * len(a) ** 0.5 > _HUGE and bool(huge_rates(a).any())
+
+
 def huge_rates(A: DistMatrix | Sparse) -> Array:
     """Say for each unknown whether its rate is huge relative to the slowest, or to 1. Collective.
 

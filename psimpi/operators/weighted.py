@@ -33,6 +33,7 @@ class WeightedOperator(Operator):
         self._original, self._weights = original, weights
         self.mass, self.dtype = weighted_mass(original, weights), original.dtype
         self.has_user_solver = original.has_user_solver
+        original.adopt(self)
 
     @property
     def unit(self) -> float:
@@ -56,10 +57,6 @@ class WeightedOperator(Operator):
         """Return a solver for W·(shift·M − A). Collective."""
         inner = self._original.solver(shift)
         return _ScaledSolver(inner, self._weights, inner.name)
-
-    def notify(self, sentence: str) -> None:
-        """Keep a warning for the original's next answer."""
-        self._original.notify(sentence)
 
 
 class _ScaledRows(Storage):

@@ -21,7 +21,8 @@ class Plan(Generic[Run]):
 
     `memory` is the peak in bytes, summed over the ranks, and `steps` describes the work for a dry
     run. A plan that `is_dense` holds n×n matrices in the block-cyclic layout. One that `is_brief`
-    ends before the other routes could have measured the matrix, and goes before them.
+    ends before the other routes could have measured the matrix, and goes before them. A `variant`
+    tells it from other plans of its name, for `steered`.
     """
 
     name: str
@@ -31,6 +32,7 @@ class Plan(Generic[Run]):
     run: Run
     is_dense: bool = False
     is_brief: bool = False
+    variant: str = ""
 
 
 # What a route yields. A number says that none of its further plans takes fewer seconds. Measuring
@@ -55,6 +57,11 @@ def steered(*, first: Collection[str] = (), never: Collection[str] = ()) -> Iter
 def is_steered() -> bool:
     """Say whether any such block is open. No call may then pass the planner by."""
     return bool(_handicaps)
+
+
+def is_ruled_out(name: str) -> bool:
+    """Say whether a plan with this name is never to be tried."""
+    return _handicaps.get(name) == math.inf
 
 
 class Plans(Generic[Run]):
@@ -108,9 +115,9 @@ def _cheapest_first(grid: Grid, routes: Iterable[Offers[Run]]) -> Iterator[Plan[
             continue
         for offer in item:
             if isinstance(offer, Plan):
-                if (handicap := _handicaps.get(offer.name, 1.0)) < math.inf:
+                if (handicap := _handicaps.get(offer.variant or offer.name, 1.0)) < math.inf:
                     seconds = grid.max(offer.seconds * (not offer.is_brief)) if handicap else -1.0
                     heapq.heappush(queue, (seconds, next(turns), offer))
-            elif not is_forced:
-                heapq.heappush(queue, (grid.max(offer), next(turns), item))
+            elif not is_forced and queue and (bound := grid.max(offer)) > queue[0][0]:
+                heapq.heappush(queue, (bound, next(turns), item))
                 break

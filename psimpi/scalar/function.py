@@ -1,7 +1,7 @@
 """The protocol for scalar functions: all that a route may ask of the function that it applies."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,8 +50,8 @@ class Function(ABC):
     must be real on the real axis.
     """
 
-    t: float = 1.0
-    weight: float = 1.0
+    t: complex = 1.0
+    weight: complex = 1.0
 
     @abstractmethod
     def values(self, x: Array) -> Array:
@@ -103,10 +103,15 @@ class Function(ABC):
         return None
 
     def conjugate(self) -> "Function":
-        """Return z ↦ conj f(conj z). That is f itself, if it is real on the real axis."""
-        return self
+        """Return z ↦ conj f(conj z). Override this unless f is real on the real axis."""
+        return replace(self, t=self.t.conjugate(), weight=self.weight.conjugate())
 
     # The rest follows from the above. It includes the weight, and is in the variable z.
+
+    @property
+    def is_real(self) -> bool:
+        """Whether t and the weight are, so that a real matrix has a real function."""
+        return not (self.t.imag or self.weight.imag)
 
     def at(self, z: Array) -> Array:
         """Return the values."""
@@ -117,14 +122,14 @@ class Function(ABC):
         return np.asarray(self.weight * self.remainder(self.t * np.asarray(z, complex)))
 
     @property
-    def linear_part(self) -> tuple[float, float]:
+    def linear_part(self) -> tuple[complex, complex]:
         """The asymptote's value at z = 0, and its slope."""
         a, b = self.asymptote
         return self.weight * a, self.weight * b * self.t
 
-    def poles_within(self, reach: float) -> Array | None:
-        """Return the poles up to a little beyond |Im z| = reach, if they are known."""
-        poles = self.poles(abs(self.t) * reach) if self.t else np.zeros(0, complex)
+    def poles_near(self, ellipse: Ellipse, margin: float = 0.0) -> Array | None:
+        """Return the poles in an ellipse and up to `margin`/|t| beyond it, if they are known."""
+        poles = self.poles(ellipse.reach(self.t) + margin) if self.t else np.zeros(0, complex)
         return None if poles is None else poles / self.t
 
     def residues_at(self, poles: Array) -> Array:
@@ -136,7 +141,7 @@ class Function(ABC):
 
         A factor that would leave a series shorter than `degree` need not be looked for.
         """
-        poles = self.poles_within(ellipse.reach)
+        poles = self.poles_near(ellipse)
         return 0.0 if poles is None else float(ellipse.levels(poles).min(initial=np.inf))
 
     @property

@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from psimpi.scalar.function import Function, Limit, Recipe
 from psimpi.tasks import Task
 
 _PSI_UNDERFLOWS = 1e3  # ψ_32 is 0 this far right
+_NEEDS_DAMPING = 600.0  # exp may overflow to the right of this
 _NEWTON_STEPS = 12  # for the zeros of φ_ℓ; ℓ = 32 takes 7
 _VANISHES = Limit(np.zeros(1), np.ones(1))
 
@@ -22,7 +24,7 @@ class Phi(Function):
     ell: int
 
     def values(self, x: Array) -> Array:
-        return _phi(x, self.ell, np.zeros(x.shape, bool)) if self.ell else np.exp(x)
+        return _phi(x, self.ell)[1] if self.ell else np.exp(x)
 
     @property
     def limit(self) -> Limit:
@@ -41,12 +43,14 @@ class Psi(Function):
     faces_right: bool = False
 
     def values(self, x: Array) -> Array:
-        damped = x.real > 0
-        psi = np.exp(np.where(damped, -x, 0)) / _phi(x, self.ell, damped)
+        if not (damped := x.real > _NEEDS_DAMPING).any():
+            return np.asarray(1 / _phi(x, self.ell)[1])
+        psi = np.exp(np.where(damped, -x, 0)) / _phi(x, self.ell, damped)[1]
         return np.where(x.real > _PSI_UNDERFLOWS, 0, psi)  # there φ_ℓ/exp may be 0 as well
 
     def poles(self, reach: float) -> Array:
-        zeros = phi_zeros(self.ell, int(reach / math.tau) + 2)
+        count = int(reach / math.tau) + 2
+        zeros = phi_zeros(self.ell, 1 << (count - 1).bit_length())[:count]  # few lists are kept
         return np.concatenate([zeros, zeros.conj()])
 
     def residues(self, poles: Array) -> Array:
@@ -61,8 +65,9 @@ class Psi(Function):
         """It is ψ times the residual of the linear start, a form that does not cancel."""
         if self.faces_right:
             return self.values(x)
-        ell, damped = self.ell, x.real > 0
-        return np.asarray(self._factorial * (_phi(x, ell - 1, damped) / _phi(x, ell, damped) - ell))
+        damped = x.real > _NEEDS_DAMPING
+        lower, phi = _phi(x, self.ell, damped if damped.any() else None)
+        return np.asarray(self._factorial * (lower / phi - self.ell))
 
     @property
     def limit(self) -> Limit:
@@ -90,7 +95,7 @@ class PsiExp(Psi):
 
     def values(self, x: Array) -> Array:
         damped = x.real > 0
-        return np.asarray(np.exp(np.where(damped, 0, x)) / _phi(x, self.ell, damped))
+        return np.asarray(np.exp(np.where(damped, 0, x)) / _phi(x, self.ell, damped)[1])
 
     def residues(self, poles: Array) -> Array:
         return np.asarray(super().residues(poles) * np.exp(poles))
@@ -115,7 +120,7 @@ class PsiExp(Psi):
         return None if self.faces_right else Recipe(0, self.ell)
 
 
-def function_of(task: Task, t: float = 1.0) -> Function:
+def function_of(task: Task, t: complex = 1.0) -> Function:
     """Return the function that a task names. ψ_0(x) is exp(−x)."""
     if task.inverts:
         return Psi(task.ell, t=t)
@@ -127,7 +132,7 @@ def _tail(ell: int) -> Array:
     return np.array([1 / math.factorial(j) for j in reversed(range(ell))])
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=64)
 def phi_zeros(ell: int, count: int) -> Array:
     """Return the first zeros of φ_ℓ in the upper half-plane.
 
@@ -145,19 +150,30 @@ def phi_zeros(ell: int, count: int) -> Array:
     return np.asarray(x)
 
 
-def _phi(x: Array, ell: int, damped: Array) -> Array:
-    """Return φ_ℓ(x), times exp(−x) where `damped`."""
-    exponential = np.exp(np.where(damped, -x, x))
-    values, one = np.where(damped, 1, exponential), np.where(damped, exponential, 1)
-    if ell == 0:
-        return values
+def _phi(x: Array, ell: int, damped: Array | None = None) -> tuple[Array, Array]:
+    """Return φ_{ℓ−1}(x) and φ_ℓ(x), for ℓ ≥ 1, times exp(−x) where `damped`."""
+    one: Any
+    if damped is None:
+        lower, one = np.exp(x), 1.0
+    else:
+        exponential = np.exp(np.where(damped, -x, x))
+        lower, one = np.where(damped, 1, exponential), np.where(damped, exponential, 1)
     inside = np.abs(x) <= ell + 1  # there the series' terms fall, and outside the recurrence damps
-    far, near = np.where(inside, 1, x), x[inside]
-    for j in range(ell):
-        values = (values - one / float(math.factorial(j))) / far
+    near = x[inside]
+    far = np.where(inside, 1, x) if near.size else x
+    values = (lower - one) / far
+    for j in range(1, ell):
+        lower, values = values, (values - one / float(math.factorial(j))) / far
     if near.size:
-        terms = 14 + int(10 * math.sqrt(ell))  # reach rounding at |x| = ℓ + 1
-        ratios = near[:, np.newaxis] / np.arange(ell + 1, ell + terms)
-        series = 1 + np.cumprod(ratios, axis=1)[:, ::-1].sum(axis=1)
-        values[inside] = one[inside] * series / float(math.factorial(ell))
-    return values
+        terms = np.multiply.accumulate(near * _reciprocals(ell), axis=0)
+        scale = (1.0 if damped is None else one[inside]) / float(math.factorial(ell))
+        values[inside] = series = scale * (1 + terms[::-1].sum(axis=0))
+        if ell > 1:
+            lower[inside] = ell * scale + near * series
+    return lower, values
+
+
+@cache
+def _reciprocals(ell: int) -> Array:
+    """Return a column of the ratios of the series' terms, to rounding at |x| = ℓ + 1."""
+    return 1 / np.arange(ell + 1.0, ell + 14 + int(10 * math.sqrt(ell)))[:, np.newaxis]

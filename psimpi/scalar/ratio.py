@@ -43,7 +43,7 @@ class Ratio(Function):
             return super().clearance(ellipse, degree)
         for room in min(40 / degree, 1) / 1.6 ** np.arange(9):
             edge = ellipse.scaled(math.exp(room))
-            count = 8 * self.t * edge.height + 16 / room + 256
+            count = 8 * abs(self.t) * edge.height + 16 / room + 256
             if count < _MOST_SAMPLES and self._has_no_zero(self.t * edge.points(int(count))):
                 return math.exp(room)
         return 0.0
@@ -79,7 +79,7 @@ class Ratio(Function):
         return bool(np.abs(turns).max() < _LARGEST_TURN and abs(turns.sum()) < math.pi)
 
 
-def function_from(factor: Factor, t: float) -> Function:
+def function_from(factor: Factor, t: complex) -> Function:
     """Return one part of a recipe as a function, in the form that most routes can take."""
     if isinstance(factor, int):
         return Phi(factor, t=t)
@@ -87,7 +87,7 @@ def function_from(factor: Factor, t: float) -> Function:
     return Ratio(factor, t=t) if factor.kernel else Phi(0, t=factor.delay * t)
 
 
-def reciprocal_of(factor: int | Transform, t: float) -> Function:
+def reciprocal_of(factor: int | Transform, t: complex) -> Function:
     """Return 1 over a recipe's denominator, likewise."""
     if isinstance(factor, int):
         return Psi(factor, t=t)

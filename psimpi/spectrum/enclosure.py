@@ -5,7 +5,7 @@ right the spectrum reaches, and the imaginary extent of its undamped part.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,11 +16,11 @@ from psimpi.errors import OverflowsError
 from psimpi.operators.components import components, labels_at_ends
 from psimpi.operators.operator import Operator
 from psimpi.spectrum.findings import spectrum_of
-from psimpi.spectrum.gershgorin import sparse_bounds
+from psimpi.spectrum.gershgorin import all_discs, sparse_bounds
 from psimpi.spectrum.shapes import Box
 
 DECAYED = 36.0  # this far left of the rightmost point, exp is too small for its phase to matter
-# Where the bounds pass the middle one, each is tried at the price of a factorisation.
+# Where the bounds pass the middle one, each is tried at the price of a factorisation or a solve.
 _ABSCISSAS = (4.0, 50.0, LARGEST_EXPONENT)
 _HEIGHTS = np.concatenate([[0], np.geomspace(1e-3, 0.1, 5), np.linspace(0.2, 1, 7)])
 _WORTH_A_GRAPH_SEARCH = 300.0  # a smaller imaginary extent costs Arnoldi only a few more steps
@@ -39,24 +39,29 @@ class Enclosure:
     points: Array
 
 
-def enclose(operator: Operator, t: float, shortest: float) -> Enclosure:
-    """Enclose the spectrum of t·A, for times down to the fraction `shortest` of t. Collective."""
-    spectrum, layout = spectrum_of(operator), operator.layout
+def enclose(operator: Operator, t: complex, shortest: float, *, factors: bool = True) -> Enclosure:
+    """Enclose the spectrum of t·A, for times down to the fraction `shortest` of t. Collective.
+
+    Without `factors`, a bound that the entries do not give is tested by conjugate gradients.
+    """
+    if t.imag:
+        return _rotated(operator, t, shortest, factors=factors)
+    t, spectrum, layout = t.real, spectrum_of(operator), operator.layout
     bounds, a = spectrum.bounds, operator.rows() if operator.is_sparse else None
     box = spectrum.box([t]) if bounds is None else bounds.box
     norm = abs(t) * math.hypot(box.radius, box.height)
     is_loose = box.growth(t) > _ABSCISSAS[1] or abs(t) * box.height > 2 * _WORTH_A_GRAPH_SEARCH
     if a is not None and bounds and bounds.discs and is_loose:
         a = _irreducible_blocks(operator, a)
-        bounds = sparse_bounds(a, is_hermitian=False)
+        bounds = sparse_bounds(layout, all_discs(a), is_hermitian=False)
         box = bounds.box
     right = box.growth(t)
     if not 2 * norm < math.inf:
         raise OverflowsError("t·A overflows; scale A or t down")
     if a is not None and right > _ABSCISSAS[1]:
-        right = _tighter_right(operator, a, t, right)
+        right = _tighter_right(operator, a, t, right, factors=factors)
     xs = _abscissas(right, norm)
-    heights = np.full(len(xs), abs(t) * max(box.top, -box.bottom))
+    heights = np.full(len(xs), abs(t) * box.reach)
     if bounds is None:
         heights *= _bluntness(box, t, xs)
     for discs in bounds.discs if bounds else ():
@@ -74,6 +79,29 @@ def enclose(operator: Operator, t: float, shortest: float) -> Enclosure:
     return Enclosure(norm, right, height, np.unique(points))
 
 
+def _rotated(operator: Operator, t: complex, shortest: float, *, factors: bool) -> Enclosure:
+    """For a complex t, take points on the sides of the spectrum's box, times t."""
+    spectrum = spectrum_of(operator)
+    box = spectrum.proved([t]) or spectrum.box([t])
+    if not 2 * (norm := abs(t) * math.hypot(box.radius, box.height)) < math.inf:
+        raise OverflowsError("t·A overflows; scale A or t down")
+    if (right := box.growth(t)) > _ABSCISSAS[1] and operator.is_sparse:
+        right = _tighter_right(operator, operator.rows(), t, right, factors=factors)
+    if spectrum.is_real and t.real:
+        end = right / t.real
+        box = replace(box, right=end) if t.real > 0 else replace(box, left=end)
+    steps = _abscissas(0, norm) / abs(t)
+    xs, ys = (
+        np.unique(np.clip(np.concatenate([steps, -steps, low - steps, high + steps]), low, high))
+        for low, high in ((box.left, box.right), (box.bottom, box.top))
+    )
+    sides = xs + 1j * box.bottom, xs + 1j * box.top, box.left + 1j * ys, box.right + 1j * ys
+    points = t * np.unique(np.concatenate(sides))
+    points.real = np.minimum(points.real, right)
+    undamped = points[points.real >= min(right, 0) - DECAYED / shortest]
+    return Enclosure(norm, right, float(np.abs(undamped.imag).max(initial=0)), points)
+
+
 def _bluntness(box: Box, t: float, xs: Array) -> Array | float:
     """Without entries, a mainly real spectrum is taken to end in a parabola."""
     if box.height >= box.width:
@@ -81,16 +109,23 @@ def _bluntness(box: Box, t: float, xs: Array) -> Array | float:
     return np.asarray(np.minimum(4 * np.sqrt((box.growth(t) - xs + 1) / abs(t * box.width)), 1))
 
 
-def _tighter_right(operator: Operator, a: SparseRows, t: float, right: float) -> float:
-    """Bound the real parts by a Cholesky factorisation, for a matrix with A's eigenvalues."""
+def _tighter_right(
+    operator: Operator, a: SparseRows, t: complex, right: float, *, factors: bool
+) -> float:
+    """Bound the real parts by a test of definiteness, for a matrix with A's eigenvalues."""
     spectrum = spectrum_of(operator)
-    hermitian = a.like(t * (a.local if spectrum.is_real else (a.local + a.adjoint().local) / 2))
+    if spectrum.is_real:
+        hermitian = a.like(t.real * a.local)
+    else:
+        hermitian = a.like((t * a.local + t.conjugate() * a.adjoint().local) / 2)
     mass = operator.mass.rows if operator.mass else None
     least = a.layout.largest(hermitian.diagonal().real / (mass.diagonal().real if mass else 1))
-    trials = (x for x in _ABSCISSAS if least < x < right)
-    return next(
-        (x for x in trials if operator.is_definite(hermitian.subtracted_from(x, mass))), right
-    )
+    for x in _ABSCISSAS:
+        if least < x < right and operator.is_definite(
+            hermitian.subtracted_from(x, mass), factors=factors
+        ):
+            return x
+    return right
 
 
 def _irreducible_blocks(operator: Operator, a: SparseRows) -> SparseRows:

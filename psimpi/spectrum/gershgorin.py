@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from psimpi.array_types import UNIT_ROUNDOFF, Array, Sparse
+from psimpi.backends import row_passes
+from psimpi.backends.mpi import largest_each
 from psimpi.distributed.matrix import DistMatrix
-from psimpi.distributed.rows import SparseRows
+from psimpi.distributed.rows import RowLayout, SparseRows
 from psimpi.distributed.sparse import abs_sums
 from psimpi.spectrum.shapes import Box
 
@@ -51,26 +52,11 @@ def scaled_discs(a: Sparse, rate: float, factor: Callable[[Sparse], Any]) -> tup
         return float(ends.max()), float(x.max() / x.min())
 
 
-class Discs:
+class Discs(NamedTuple):
     """Gershgorin's discs for this rank's rows."""
 
-    def __init__(self, matrix: SparseRows, weights: Array | None = None) -> None:
-        self._layout, self.centres = matrix.layout, matrix.diagonal()
-        self.radii = _radii(matrix.abs_sums(), self.centres)
-        if weights is not None:
-            self.centres, self.radii = weights * self.centres, weights * self.radii
-
-    @cached_property
-    def box(self) -> Box:
-        """The box round all ranks' discs. Collective."""
-        ends = []
-        for parts in (
-            self.centres.real,
-            self.centres.imag if self.centres.dtype.kind == "c" else 0,
-        ):
-            ends.append(-self._layout.largest(self.radii - parts, -np.inf))
-            ends.append(self._layout.largest(self.radii + parts, -np.inf))
-        return Box(*ends)
+    centres: Array
+    radii: Array
 
     def heights(self, x: float, slack: float) -> Array:
         """Return how far from the real axis each disc reaches at real parts within `slack` of x."""
@@ -83,29 +69,51 @@ class Discs:
 class Bounds:
     """A box that holds the spectrum, and the families of discs that each hold it too.
 
-    `box.right` also bounds the growth of exp(tA), in the 1-, 2- or ∞-norm.
+    `box.right` also bounds the growth of exp(tA), in the 1-, 2- or ∞-norm. `outer` is Bendixson's
+    box, which holds the numerical range, and so bounds that growth for a complex t too.
     """
 
     box: Box
-    discs: tuple[Discs, ...]
+    outer: Box
+    discs: tuple[Discs, ...] = ()
 
 
-def sparse_bounds(a: SparseRows, weights: Array | None = None, *, is_hermitian: bool) -> Bounds:
+def all_discs(a: SparseRows) -> Discs:
+    """Return the discs of A, Aᴴ, (A + Aᴴ)/2 and (A − Aᴴ)/2: a row of radii each. Collective."""
+    if a.layout.comm.size == 1 and (found := row_passes.discs(a.local)):
+        return Discs(*found)
+    own, adjoint = a.local, a.adjoint().local
+    matrices = (a.like(x) for x in (own, adjoint, (own + adjoint) / 2, (own - adjoint) / 2))
+    return Discs(a.diagonal(), np.array([_radii(x.abs_sums(), x.diagonal()) for x in matrices]))
+
+
+def hermitian_discs(a: SparseRows) -> Discs:
+    """Return the same for a Hermitian matrix, without its transpose."""
+    centres = a.diagonal()
+    return Discs(centres, np.outer([1, 1, 1, 0], _radii(a.abs_sums(), centres)))
+
+
+def sparse_bounds(
+    layout: RowLayout, discs: Discs, weights: Array | None = None, *, is_hermitian: bool
+) -> Bounds:
     """Intersect the discs by rows and by columns with Bendixson's box. Collective.
 
     With `weights`, bound xᴴAx/xᴴDx for D = diag(1/weights) instead, by Bendixson's box alone.
     """
+    centres, radii = discs if weights is None else (weights * x for x in discs)
+    sides = (-centres.real, centres.real, -centres.imag, centres.imag)[: 4 - 2 * is_hermitian]
+    kinds = radii[2:3] if is_hermitian else radii
+    ends = np.array([(kinds + side).max(axis=1, initial=-np.inf) for side in sides])
+    ends = largest_each(layout.comm, ends)
+    ends[::2] *= -1
+    boxes = [Box(*column) for column in ends.T.tolist()]
     if is_hermitian:
-        box = Discs(a, weights).box
-        return Bounds(Box(box.left, box.right), ())
-    adjoint = a.adjoint()
-    real = Discs(a.like((a.local + adjoint.local) / 2), weights).box
-    imaginary = Discs(a.like((a.local - adjoint.local) / 2), weights).box
-    box = Box(real.left, real.right, imaginary.bottom, imaginary.top)
+        return Bounds(boxes[0], boxes[0])
+    outer = Box(boxes[2].left, boxes[2].right, boxes[3].bottom, boxes[3].top)
     if weights is not None:
-        return Bounds(box, ())
-    discs = Discs(a), Discs(adjoint.like(adjoint.local.conj(copy=False)))
-    return Bounds(box.within(discs[0].box).within(discs[1].box), discs)
+        return Bounds(outer, outer)
+    families = Discs(centres, radii[0]), Discs(centres, radii[1])
+    return Bounds(outer.within(boxes[0]).within(boxes[1]), outer, families)
 
 
 def numerical_range_corners(a: Sparse) -> Array:

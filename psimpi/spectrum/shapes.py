@@ -1,12 +1,15 @@
 """The shapes that hold a spectrum: rectangles and ellipses in the complex plane."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
-import scipy.fft
 
-from psimpi.array_types import Array
+from psimpi.array_types import UNIT_ROUNDOFF, Array
+
+_KEPT_POINTS = 1 << 13
 
 
 @dataclass(frozen=True)
@@ -38,9 +41,19 @@ class Box:
         """The largest modulus of a real or an imaginary part."""
         return max(-self.left, self.right, -self.bottom, self.top)
 
-    def growth(self, t: float) -> float:
+    def growth(self, t: complex) -> float:
         """Return the largest real part of t·z."""
-        return max(t * self.left, t * self.right)
+        along = max(t.real * self.left, t.real * self.right) if t.real else 0.0
+        return along + max(-t.imag * self.bottom, -t.imag * self.top) if t.imag else along
+
+    def times(self, t: complex) -> "Box":
+        """Return the least box that holds t·z."""
+        return Box(-self.growth(-t), self.growth(t), -self.growth(1j * t), self.growth(-1j * t))
+
+    @property
+    def reach(self) -> float:
+        """The largest modulus of an imaginary part."""
+        return max(self.top, -self.bottom)
 
     def within(self, other: "Box | None") -> "Box":
         """Return the box with its sides moved into another."""
@@ -98,10 +111,18 @@ class Ellipse:
         best = np.argmin(widths * (1 + aspects))
         return cls(centre, float(widths[best]), float(widths[best] * aspects[best]))
 
-    @property
-    def reach(self) -> float:
-        """The largest modulus of an imaginary part."""
-        return abs(self.centre.imag) + self.height
+    def growth(self, t: complex) -> float:
+        """Return the largest real part of t·z."""
+        return (t * self.centre).real + math.hypot(t.real * self.width, t.imag * self.height)
+
+    def overshoot(self, box: Box, t: complex) -> float:
+        """Return by how much that exceeds the growth on a box with the same centre."""
+        on_box = abs(t.real) * box.width / 2 + abs(t.imag) * box.height / 2
+        return math.hypot(t.real * self.width, t.imag * self.height) - on_box
+
+    def reach(self, t: complex) -> float:
+        """Return the largest modulus of the imaginary part of t·z."""
+        return max(self.growth(1j * t), self.growth(-1j * t))
 
     @property
     def capacity(self) -> float:
@@ -126,14 +147,52 @@ class Ellipse:
 
     def points(self, count: int) -> Array:
         """Return the images of the roots of unity, without cancellation at either end."""
-        turns = scipy.fft.fftfreq(count)
-        is_left = abs(turns) > 0.25
-        angles = np.pi * np.where(is_left, np.sign(turns) / 2 - turns, turns)
-        to_end = np.where(is_left, -self.width, self.width)
-        drop, rise = 2 * to_end * np.sin(angles) ** 2, self.height * np.sin(2 * angles)
-        return np.asarray(self.centre + to_end - drop + 1j * rise)
+        ends, drops, rises = _unit_circle(count) if count > _KEPT_POINTS else _kept_circle(count)
+        return np.asarray(
+            self.centre + self.width * ends - self.width * drops + self.height * rises
+        )
 
-    def exp_degree(self, t: float) -> float:
-        """Return about how many terms exp(tz) takes to twelve digits."""
+    def exp_degree(self, t: complex) -> float:
+        """Return about how many terms exp(tz) takes to twelve digits, or e⁻²⁸.
+
+        By Cauchy's bound, term k is below exp(G − k·r), where exp(tz) is exp(G) times larger on
+        the ellipse with exp(r) times the capacity. The best r has a closed form unless t is
+        oblique.
+        """
         x, y = abs(t) * self.width, abs(t) * self.height
-        return y + math.sqrt(56 * x) + 8 * math.pow(y, 1 / 3) + 8
+        if not (t.real and t.imag):
+            x, y = (y, x) if t.imag else (x, y)
+            return y + math.sqrt(56 * x) + 8 * math.pow(y, 1 / 3) + 8
+        shape, steps = Ellipse(0, self.width, self.height), (0.5**k for k in range(-1, 20))
+        return 8 + min(
+            (28 + shape.scaled(math.exp(r)).growth(t) - shape.growth(t)) / r for r in steps
+        )
+
+
+def rays(times: Sequence[complex]) -> list[tuple[complex, list[int]]]:
+    """Group times that are positive multiples of each other, to rounding, and 0 with the first.
+
+    Return each group's longest time, and the places of its members from the longest on.
+    """
+    groups: list[tuple[complex, list[int]]] = []
+    for i in sorted(range(len(times)), key=lambda i: -abs(times[i])):
+        for longest, places in groups:
+            ratio = times[i] / longest if times[i] else 0
+            if abs(ratio.imag) <= 4 * UNIT_ROUNDOFF * ratio.real:
+                places.append(i)
+                break
+        else:
+            groups.append((times[i], [i]))
+    return groups
+
+
+def _unit_circle(count: int) -> tuple[Array, Array, Array]:
+    """Return the roots of unity as the nearer of ±1, less a real drop, plus an imaginary rise."""
+    turns = np.fft.fftfreq(count)
+    is_left = abs(turns) > 0.25
+    angles = np.pi * np.where(is_left, np.sign(turns) / 2 - turns, turns)
+    ends = np.where(is_left, -1.0, 1.0)
+    return ends, 2 * ends * np.sin(angles) ** 2, 1j * np.sin(2 * angles)
+
+
+_kept_circle = cache(_unit_circle)

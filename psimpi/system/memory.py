@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import psutil
 
-from psimpi.backends.mpi import Comm, on_root
-from psimpi.errors import InputError
+from psimpi.backends.mpi import Comm, largest, on_root
+from psimpi.errors import InputError, NoRoomError
 from psimpi.system import cgroups
 from psimpi.system.units import spell_bytes
 
@@ -38,10 +38,14 @@ def require_room(comm: Comm, n: int, itemsize: int, matrices: float) -> None:
 
     What the ranks hold already is not free, so leave it out of `matrices`.
     """
-    if not is_negligible(n, itemsize, matrices):
-        total = math.ceil(matrices * n * n * itemsize)
+    require_bytes(comm, f"a matrix of order {n}", matrices * n * n * itemsize)
+
+
+def require_bytes(comm: Comm, work: str, total: float) -> None:
+    """The same for the bytes that some `work` needs, on all ranks together. Collective."""
+    if largest(comm, total) > _NEGLIGIBLE_BYTES:
         pools = comm.gather(own_pools(), root=0)
-        on_root(comm, lambda: check_pools(n, total, pools or []))
+        on_root(comm, lambda: check_pools(work, math.ceil(total), pools or []))
 
 
 def is_negligible(n: int, itemsize: int, matrices: float) -> bool:
@@ -77,7 +81,7 @@ def own_pools() -> list[Pool]:
     return pools
 
 
-def check_pools(n: int, total: int, pools_by_rank: Sequence[Sequence[Pool]]) -> None:
+def check_pools(work: str, total: int, pools_by_rank: Sequence[Sequence[Pool]]) -> None:
     """Raise InputError unless every pool holds its ranks' equal shares of `total` bytes."""
     ranks = len(pools_by_rank)
     pools = [pool for own in pools_by_rank for pool in own]
@@ -100,8 +104,8 @@ def check_pools(n: int, total: int, pools_by_rank: Sequence[Sequence[Pool]]) -> 
         node_free = ranks_on_node * min(share(pool) for pool in pools if not pool.per_process)
         nodes = -(-(total + enough * WORKSPACE_BYTES) // node_free)
         advice = f"{_count(enough, 'rank')} on {_count(nodes, 'such node')} would do"
-    raise InputError(
-        f"a matrix of order {n} needs about {spell_bytes(need * ranks)} of memory, "
+    raise NoRoomError(
+        f"{work} needs about {spell_bytes(need * ranks)} of memory, "
         f"{spell_bytes(need)} a rank on {_count(ranks, 'rank')}, but {tightest.description} "
         f"on {tightest.node} leaves {spell_bytes(share(tightest))} a rank; {advice}"
     )

@@ -2,6 +2,7 @@ import pytest
 
 # GMRES applies φ by the first two, so those stay for it.
 NAMES = ["Chebyshev", "substeps", "shift and invert", "poles taken out", "GMRES", "whole function"]
+NAMES += ["Arnoldi", "iterative solves", "eigenvectors"]
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from skfem.models import poisson
 
 import psimpi
 from models.references import relative_error
-from models.sparse_models import scalar_phi, vector_error
+from models.sparse_models import scalar_phi, tetrahedra, vector_error
 from petsc_models import mat_of, vec_of, whole
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -109,3 +109,11 @@ def test_the_dense_function_of_mats(heat):
     assert (
         relative_error(value.to_numpy(root=None), heat.exact("psi", 1, np.eye(len(heat.b)))) < 1e-9
     )
+
+
+def test_elements_in_three_dimensions_are_not_factored():
+    a, mass, (x, *_) = tetrahedra(16)
+    with psimpi.Operator(a, mass) as operator:
+        y, report = psimpi.phi_multiply(operator, 1 + np.cos(np.pi * x), 0, t=0.02, report=True)
+    assert report.solver == "iterative"
+    assert np.abs(y - 1 - np.exp(-0.02 * np.pi**2) * np.cos(np.pi * x)).max() < 4 / 15**2  # 4h²

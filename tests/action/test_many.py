@@ -81,7 +81,9 @@ def test_no_times_give_an_empty_result(b):
     assert phi_combination(A, [b, b], t=[]).shape == (0, *b.shape)
 
 
-@pytest.mark.parametrize("t", [np.nan, np.inf, 1j, "soon", None, [1, np.nan], [[1, 2]], [1, [2]]])
+@pytest.mark.parametrize(
+    "t", [np.nan, np.inf, complex(0, np.inf), "soon", None, [1, np.nan], [[1, 2]], [1, [2]]]
+)
 def test_a_bad_time_is_refused(t):
     with pytest.raises(InputError, match=r"\bt\b"):
         phi_multiply(A, B, 1, t=t)

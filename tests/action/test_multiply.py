@@ -131,7 +131,7 @@ def test_a_pole_and_an_overflow_are_errors(n):
 
 @pytest.mark.parametrize("gap", [0, 1e-13])
 def test_a_shift_at_an_eigenvalue_is_moved(krylov, monkeypatch, gap):
-    monkeypatch.setattr("psimpi.action.shift_invert.first_shift", lambda *_: 5.0)
+    monkeypatch.setattr("psimpi.action.shift_invert.first_shift", lambda *_, **__: 5.0)
     z = np.array([5 + gap, *-np.arange(1.0, 40)])
     assert (
         vector_error(psi_multiply(sparse.diags_array(z), np.ones(40), 1), z / np.expm1(z)) < 1e-10

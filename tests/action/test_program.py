@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 import scipy.io
 from scipy import sparse
+from scipy.linalg import expm
 
 from launching import ROOT, run_program, run_python
-from models.sparse_models import a2_sparse, scipy_phi_multiply, vector_error
+from models.sparse_models import a2_sparse, laplacian, scipy_phi_multiply, vector_error
+from psimpi.backends.mpi import SERIAL
 from psimpi.cli.config import load
 from psimpi.cli.vector_input import describe_vectors
 from psimpi.errors import InputError
@@ -56,6 +58,28 @@ def test_a_sparse_file_too_large_to_be_dense(tmp_path):
     assert vector_error(np.load(tmp_path / "results/result.npy"), z / 2 / np.expm1(z / 2)) < 1e-10
 
 
+@pytest.mark.parametrize("name", ["b.npy", "b.csv", "b.mtx"])
+def test_complex_times_on_vectors_that_each_rank_gets_a_part_of(tmp_path, name):
+    a, b = laplacian(20), np.random.default_rng(0).standard_normal((400, 2))
+    sparse.save_npz(tmp_path / "a.npz", a)
+    np.save(tmp_path / "b.npy", b)
+    np.savetxt(tmp_path / "b.csv", b, delimiter=",", header="u,v", comments="")
+    scipy.io.mmwrite(tmp_path / "b.mtx", sparse.coo_array(b), precision=17)
+    arguments = [CONFIG, "matrix.file=a.npz", f"vectors={name}", "function=phi", "ell=0"]
+    finished = run_program(3, *arguments, "times=[-2i, (1+0.5j), 3]", cwd=tmp_path)
+    outcome(finished, tmp_path / "results")
+    for t, y in zip([-2j, 1 + 0.5j, 3], np.load(tmp_path / "results/result.npy"), strict=True):
+        assert vector_error(y, expm(t * a.toarray()) @ b) < 1e-10
+
+
+def test_vectors_that_cannot_fit_are_refused_before_they_are_read(tmp_path):
+    (tmp_path / "b.mtx").write_text(
+        "%%MatrixMarket matrix coordinate real general\n1000000 100000000 1\n1 1 1.0\n"
+    )
+    failed = run_program(2, CONFIG, "matrix.n=1000000", "vectors=b.mtx", cwd=tmp_path)
+    assert (failed.returncode, failed.stderr.count("of memory")) == (2, 1)
+
+
 def test_a_small_matrix_gives_its_vectors_or_exit_3(tmp_path):
     np.save(tmp_path / "a.npy", np.diag([-1.0, -800.0]))
     np.save(tmp_path / "b.npy", [1, 1j])
@@ -74,6 +98,8 @@ def test_a_small_matrix_gives_its_vectors_or_exit_3(tmp_path):
         (["problem={kind: linear_source, u0: a, uT: b, f: c}"], "problem.f is set, but"),
         (["problem={kind: from_average, f: a, T: 0}"], "problem.T is 0"),
         (["problem={kind: from_average, f: a}", "vectors=b"], "both vectors and problem"),
+        (["problem={kind: from_average, f: a}", "times=[0.5j]"], "times must be real"),
+        (["vectors=b", "times=[1+j2]"], "an entry of times is 1.j2, but must be a finite number"),
         (["vectors=b", "method=paper"], "use method auto"),
         (["vectors=b.npy"], r"vectors \(b.npy\) holds 3 entries, but the matrix needs 4"),
     ],
@@ -82,4 +108,4 @@ def test_faults_in_the_config_are_named(overrides, message, tmp_path, monkeypatc
     monkeypatch.chdir(tmp_path)
     np.save("b.npy", np.ones(3))
     with pytest.raises(InputError, match=message):
-        describe_vectors(load(str(CONFIG), overrides), 4)
+        describe_vectors(SERIAL, load(str(CONFIG), overrides), 4, ())

@@ -41,6 +41,8 @@ MATRICES = {
 CASES = [
     *[("Chebyshev", name) for name in ("grid", "scattered", "Schrödinger")],
     *[("shift and invert", name) for name in ("grid", "convection", "Schrödinger")],
+    *[("Arnoldi", name) for name in ("convection", "Schrödinger")],
+    *[("eigenvectors", name) for name in ("scattered", "Schrödinger")],
 ]
 
 
@@ -97,6 +99,27 @@ def test_a_source_problem(only_route, route, name):
     assert_right(
         psimpi.problems.constant_source(Spread(a), B, B[::-1], 1, report=True), expected, route
     )
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("route", "name", "function"),
+    [
+        *[(route, name, "phi") for route, name in CASES],
+        *[(route, "grid", "psi") for route in ("poles taken out", "GMRES", "eigenvectors")],
+        *[(route, "convection", "psi") for route in ("Arnoldi", "shift and invert")],
+        *[(route, "wave", "phi") for route in ("substeps", "whole function")],
+    ],
+)
+def test_complex_times(only_route, route, name, function):
+    only_route(route)
+    a = MATRICES[name]
+    times = {"grid": [0.5 + 1j, 0.1 + 0.2j, 0, 1 - 2j], "scattered": [-2j, 1j]}.get(name)
+    times = times or [0.5 + 0.05j, 0.25 - 0.01j]
+    phis = [references.scipy_phi(t * a, 1) for t in times]
+    expected = [phi @ B if function == "phi" else np.linalg.solve(phi, B) for phi in phis]
+    found = getattr(psimpi, f"{function}_multiply")(Spread(a), B, 1, t=times, report=True)
+    assert_right(found, np.array(expected), route)
 
 
 @pytest.mark.parametrize(("route", "name"), CASES)

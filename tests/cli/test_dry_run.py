@@ -67,7 +67,7 @@ CONFIGS = {
     "matrix.file=shuffled.npy": "rational start",
     "matrix.file=shuffled.npz": "rational start",
     "matrix.file=dense.npy": "quotient",
-    "matrix.file=dense.npy vectors=b.npy": "Chebyshev",
+    "matrix.file=dense.npy vectors=b.npy": "Arnoldi",
     "matrix.n=16 vectors=short.npy precision=extended": "whole function",
     "matrix.n=2000 problem.kind=from_average problem.f=long.npy": "shift and invert",
 }

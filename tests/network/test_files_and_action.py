@@ -147,22 +147,22 @@ def test_files_that_one_host_sees_give_the_right_result_or_one_message(hosts, ru
     action = ["matrix.file=a.mtx"]
     refused = {
         "far": (["matrix.file=/dev/shm/far.npy"], "cannot read /dev/shm/far.npy"),
-        "vector": ([*action, "vectors=/dev/shm/b.npy"], "on the node node2, cannot read"),
-        "stale": ([*action, "vectors=/dev/shm/stale-b.npy"], "differs from the file that rank 0"),
         "output": ([*action, "output.directory=/dev/shm/out"], "all nodes share"),
         "both": ([*action, "output.directory=/dev/shm/on-both"], "all nodes share"),
         "saved": ([*action, "checkpoint.directory=/dev/shm/saved"], "shared by all nodes"),
         "damaged": (["matrix.file=damaged.mtx", "vectors=b.npy"], "line 91: the column index 31"),
     }
     cases = {f"read {name}": [*PHI, *overrides] for name, overrides in read.items()}
-    cases["copies"] = [*PHI, *action, "vectors=/dev/shm/copy-b.npy"]
+    vectors = ("b.npy", "stale-b.npy", "copy-b.npy")  # rank 0's is read, as for a matrix
+    cases |= {f"take {name}": [*PHI, *action, f"vectors=/dev/shm/{name}"] for name in vectors}
     refusals = run_cases([1, 2], cases | {name: case[0] for name, case in refused.items()})
     assert refusals.keys() == refused.keys()
     for name, (_, words) in refused.items():
         assert words in refusals[name]
     for name in read:
         assert_result(f"read {name}", scipy_phi(A.toarray(), 1))
-    assert_result("copies", scipy_phi(A.toarray(), 1) @ B)
+    for name in vectors:
+        assert_result(f"take {name}", scipy_phi(A.toarray(), 1) @ B)
     hosts.run("node1", 'test -z "$(find /dev/shm/out /dev/shm/on-both /dev/shm/saved -mindepth 1)"')
 
 

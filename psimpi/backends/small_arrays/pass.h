@@ -26,7 +26,8 @@ typedef struct {
     /* What comes of it. The errors are relative, and the largest over the orders. */
     history h;
     int is_extended, divides;
-    double error, gap, size, phi_size;
+    double error, gap, sizes[MOST_ORDER + 1];
+    double balanced_errors[MOST_ORDER + 1]; /* absolute, by the model, and with the rounding to double */
 } pass;
 
 INLINE double unit_of(const space *s)
@@ -55,10 +56,11 @@ static void deliver(pass *p, int k, matrix x, double error)
     if (p->inverts &&
         UNIT_ROUNDOFF * size > NEAR_POLE * factorial(p->orders[k] - 1) * (p->orders[k] + A->norm))
         error = INFINITY;
+    p->balanced_errors[k] = error + 2 * UNIT_ROUNDOFF * size;
     if (A->scales) rescale(s, x, A->scales, 1), size = norm(s, x);
     if (size > VANISHED && isfinite(size)) p->error = larger(p->error, error * A->spread / size);
     else if (size != 0 || p->orders[k] || !underflows(&p->h, A->spread)) p->error = INFINITY;
-    p->size = size;
+    p->sizes[k] = size;
     double *out = p->values + k * p->values_stride;
     if (p->only_compares) {
         matrix change = load(s, out, 1);
