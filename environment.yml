@@ -18,6 +18,7 @@ dependencies:
   - numpy>=1.26
   - openpyxl>=3.1
   - psutil>=5.9
+  - pyamg>=5.3
   - pydantic>=2.5
   - ruamel.yaml>=0.18
   - scipy>=1.13

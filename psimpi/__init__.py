@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from psimpi import problems
     from psimpi.distributed.grid import Grid
     from psimpi.distributed.matrix import DistMatrix
+    from psimpi.fit import Fit
+    from psimpi.frechet import phi_frechet, phi_gradient, psi_frechet, psi_gradient
     from psimpi.functions import phi, psi
     from psimpi.multiply import phi_combination, phi_multiply, psi_multiply
     from psimpi.operators.operator import Operator
@@ -18,6 +20,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
     "DistMatrix",
+    "Fit",
     "Grid",
     "InputError",
     "NumericalError",
@@ -25,9 +28,13 @@ __all__ = [
     "Report",
     "phi",
     "phi_combination",
+    "phi_frechet",
+    "phi_gradient",
     "phi_multiply",
     "problems",
     "psi",
+    "psi_frechet",
+    "psi_gradient",
     "psi_multiply",
 ]
 
@@ -35,13 +42,18 @@ __all__ = [
 # answer --help at once.
 _HOMES = {
     "DistMatrix": "distributed.matrix",
+    "Fit": "fit",
     "Grid": "distributed.grid",
     "Operator": "operators.operator",
     "Report": "report",
     "phi": "functions",
     "phi_combination": "multiply",
+    "phi_frechet": "frechet",
+    "phi_gradient": "frechet",
     "phi_multiply": "multiply",
     "psi": "functions",
+    "psi_frechet": "frechet",
+    "psi_gradient": "frechet",
     "psi_multiply": "multiply",
 }
 

@@ -45,7 +45,7 @@ def problem_call(
         if problem.kind in WITH_PROFILE:
             with together(operator.grid.comm):
                 fitted = Profile.of_function(profile, problem.T, problem.breaks)
-            problem = replace(problem, profile=_shared_profile(operator, fitted))
+            problem = replace(problem, profile=shared_profile(operator, fitted))
         with bar(operator.grid.rank, progress) as watch:
             answer = solving.solve(operator, problem, inputs, watch, measure=report)
         values = in_form_of(named, inputs, operator, answer.value)
@@ -53,7 +53,7 @@ def problem_call(
         return finish(values if many else values[0], operator, problem.task, answer, clock)
 
 
-def _shared_profile(operator: Operator, own: Profile) -> Profile:
+def shared_profile(operator: Operator, own: Profile) -> Profile:
     """Return rank 0's profile. The others' may differ from it only by rounding. Collective."""
     shared = operator.grid.decide(lambda: own)
     if operator.grid.max(not own.is_close_to(shared)):

@@ -4,7 +4,9 @@ An answer that is not unique raises NumericalError. Inverse problems magnify err
 by the report's `amplification`: for measured data, give their `noise`.
 """
 
-from typing import Any
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
 
 from psimpi.arguments import (
     checked_breaks,
@@ -13,8 +15,11 @@ from psimpi.arguments import (
     checked_times,
     checked_tol,
 )
+from psimpi.array_types import PetscMat
 from psimpi.calls import problem_call
+from psimpi.fit import Fit
 from psimpi.inverse.problem import Problem
+from psimpi.sensor_calls import sensors_call
 from psimpi.signatures import (
     AverageProblem,
     InitialProblem,
@@ -24,12 +29,14 @@ from psimpi.signatures import (
     SourceProblem,
     TimeProfile,
     Times,
+    Vectors,
     overloaded_as,
 )
 
 __all__ = [
     "constant_source",
     "from_average",
+    "from_sensors",
     "initial_state",
     "linear_source",
     "periodic",
@@ -315,6 +322,71 @@ def initial_state(
     """
     problem = _problem("initial_state", T, tol, checked_noise(noise))[0]
     return problem_call(A, problem, {"uT": uT}, report=report, progress=progress)
+
+
+def from_sensors(
+    A: Matrix,
+    sensors: Vectors | PetscMat,
+    times: Times,
+    readings: ArrayLike,
+    *,
+    unknown: Literal["source", "state"] = "source",
+    sigma: ArrayLike | None = None,
+    u0: Any = None,
+    profile: TimeProfile | None = None,
+    breaks: Times = (),
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    prior: Literal["smooth", "white"] | Matrix = "smooth",
+    progress: bool = False,
+) -> Fit:
+    """Return the likeliest source or state for the readings of a few sensors, with error bars.
+
+    Collective for a PETSc `Mat` or a `DistMatrix`; all ranks then pass the same arrays.
+
+    Parameters
+    ----------
+    A, progress
+        As for `psimpi.psi_multiply`. A large `LinearOperator` needs `rmatvec`, unless it is Hermitian.
+    sensors : sequence of int, or matrix of shape (m, n)
+        The m unknowns that are read, counted from 0. Or a dense or sparse matrix, or a `Mat`, whose
+        rows read a state.
+    times : sequence of float
+        k ascending times, from 0 on.
+    readings : array_like of shape (k, m)
+        NaN is a missing reading.
+    unknown : "source" or "state"
+        The p in u′ = Au + g(t)·p, or the u(0) in u′ = Au.
+    sigma : float or array_like, optional
+        The standard deviation of the readings' errors. It broadcasts to `readings`. Without it, one
+        number is estimated.
+    u0 : array_like of shape (n,), or PETSc Vec, optional
+        u(0) for a source. The default is 0.
+    profile, breaks
+        g(t) and its jumps, as for `source`. The default is 1.
+    bounds : pair, optional
+        (low, high) for the answer. Each is None, a number, or n numbers.
+    prior : "smooth", "white", matrix or LinearOperator
+        What is expected of the answer: a smooth field, or independent values, whose size the
+        readings choose. Or the mean 0 with this n×n covariance.
+
+    Returns
+    -------
+    fit : Fit
+
+    Warns
+    -----
+    AccuracyWarning
+        If the model cannot fit the readings within `sigma`, or if they show nothing but noise.
+
+    Examples
+    --------
+    >>> fit = from_sensors([[0]], [0], [1, 2], [[3], [6]], sigma=0.1, prior=[[100]])  # u = 3t
+    >>> fit.value.round(3), fit.std.round(3)
+    (array([3.]), array([0.045]))
+    """
+    measured: dict[str, Any] = {"sensors": sensors, "times": times, "readings": readings}
+    measured |= {"unknown": unknown, "sigma": sigma, "bounds": bounds}
+    return sensors_call(A, measured, (u0, profile, breaks), prior, progress=progress)
 
 
 def _problem(

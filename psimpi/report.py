@@ -80,6 +80,8 @@ class Report:
     regularization: float | None = None
     noise: float | None = None
     residuals: tuple[tuple[float, float], ...] = ()
+    sigma: float | None = None
+    files: tuple[str, ...] = ()
 
     @classmethod
     def of(

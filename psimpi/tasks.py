@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, Literal, TypeVar
+from typing import Any, Generic, Literal, TypeVar, cast
 
 from psimpi.array_types import Array
 from psimpi.distributed.matrix import DistMatrix
 
 Value = TypeVar("Value")
+Other = TypeVar("Other")
 Method = Literal["auto", "paper"]
 Precision = Literal["auto", "double", "extended"]
 
@@ -115,6 +116,7 @@ class Stability:
     regularization: float | None = None
     noise: float | None = None
     residuals: tuple[tuple[float, float], ...] = ()
+    sigma: float | None = None
 
 
 @dataclass(frozen=True)
@@ -134,6 +136,10 @@ class Answer(Generic[Value]):
     def with_error(self, error: float) -> "Answer[Value]":
         """Return the answer with another estimate. Reports are JSON, which has no infinity."""
         return replace(self, outcome=replace(self.outcome, error_estimate=min(error, 1e300)))
+
+    def with_value(self, value: Other) -> "Answer[Other]":
+        """Return another result that was reached in the same way."""
+        return replace(cast("Answer[Other]", self), value=value)
 
     def warning(self, *sentences: str) -> "Answer[Value]":
         """Return the answer with more warnings."""

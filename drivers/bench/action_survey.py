@@ -128,7 +128,7 @@ def race(system: System, b: Array, function: str, ell: int, times: Array) -> tup
         a = system.a if system.mass is None else psimpi.Operator(system.a, system.mass)
         return getattr(psimpi, f"{function}_multiply")(a, b, ell, t=t, **options)
 
-    (seconds, y), route = least_time(ours), ours(report=True)[1].route
+    route, (seconds, y) = ours(report=True)[1].route, least_time(ours)
     best, winner, verdicts = MOST_RATIO * seconds, "none in time", []
     signal.signal(signal.SIGALRM, _stop)
     for name, script in scripts(system, b, function, ell, times):
@@ -159,7 +159,7 @@ def problem(seed: int, k: int, count: int) -> tuple[str, float, str]:
 
 def long_times() -> Iterator[str]:
     """Yield the table for a few problems whose norm times t is very large."""
-    yield "\n| problem | ms | script | its ms | ratio |\n" + "|---" * 5 + "|"
+    yield "\n| problem | ms | script | its ms | ratio | their difference |\n" + "|---" * 6 + "|"
     rng = np.random.default_rng(0)
     chain = second_difference(400) + sparse.diags_array(rng.random(400))
     cases = {
@@ -185,11 +185,11 @@ def long_times() -> Iterator[str]:
                 partial(by_whole_function, system.a, b, scipy.linalg.expm, times),
             )
         theirs, value = least_time(script)
-        ratio = f"{theirs / seconds:.1f}" if vector_error(value.T, y.T) <= RIGHT else "differs"
-        yield f"| {name} | {1e3 * seconds:.2g} | {peer} | {1e3 * theirs:.2g} | {ratio} |"
+        figures = f"{theirs / seconds:.1f} | {vector_error(value.T, y.T):.0e}"
+        yield f"| {name} | {1e3 * seconds:.2g} | {peer} | {1e3 * theirs:.2g} | {figures} |"
     diagonal = sparse.diags_array(1j * np.arange(3000.0) ** 2)
     seconds = least_time(partial(psimpi.phi_multiply, diagonal, np.ones(3000), 0, t=5.0))[0]
-    yield f"| diag(i·k²), n = 3000, t = 5 | {1e3 * seconds:.2g} | | | |"
+    yield f"| diag(i·k²), n = 3000, t = 5 | {1e3 * seconds:.2g} | | | | |"
 
 
 def main() -> int:

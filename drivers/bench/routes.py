@@ -29,6 +29,7 @@ from psimpi.tasks import Task
 WHOLE = ["small", "chain", "chain with LU", "quotient", "rational start", "resolvent series"]
 WHOLE += ["eigenvectors", "partial fractions", "Chebyshev", "poles taken out"]
 ACTION = ["Chebyshev", "substeps", "shift and invert", "poles taken out", "GMRES", "whole function"]
+ACTION += ["Arnoldi", "eigenvectors", "iterative solves"]
 SPARSE = [("2-D", 0.1), ("3-D", 0.1), ("graph", 0.01), ("A1", 1), ("A2", 0.01), ("A2", 1)]
 DENSE = [("symmetric", 1), ("dense", 1)]
 FUNCTIONS = [Task("psi", 2, may_gather=True), Task("phi", 0, may_gather=True)]
@@ -64,7 +65,7 @@ def measure(name: str, planned: Planned) -> tuple[float, list[float]] | None:
     """Return a plan's seconds, and each rate's part of its forecast, which is linear in them."""
     with steered(first=[name]):
         runs, parts = [planned() for _ in range(2)], []
-        if (first := runs[0][0]).name != name or first.seconds > LONGEST:
+        if ((first := runs[0][0]).variant or first.name) != name or first.seconds > LONGEST:
             return None
         for rate, value in asdict(RATES).items():
             with patch.object(RATES, rate, 1.001 * value):
@@ -88,7 +89,7 @@ def main() -> None:
             gain = min(s for other, (s, _) in found.items() if other != name) / own, label
             key = name + ", on vectors" * (names is ACTION)
             gains[key] = max(gains.get(key, gain), gain)
-        if (chosen := planned()[0].name) in found:
+        if (chosen := (first := planned()[0]).variant or first.name) in found:
             loss = found[chosen][0] / min(seconds for seconds, _ in found.values())
             each = (
                 f"{x} {1e3 * s:.3g} ({1e3 * sum(parts):.3g})" for x, (s, parts) in found.items()

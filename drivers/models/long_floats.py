@@ -65,7 +65,7 @@ class LongFunctions:
             if self._bits > MOST_BITS:
                 raise ArithmeticError(f"{key[0]}_{key[1]} is uncertain at {MOST_BITS} bits")
             with ctx.workprec(self._bits):
-                self._phis = self._phis or _chain(self.a, self.top, self._doublings)
+                self._phis = self._phis or chain(_balls(self.a), self.top, self._doublings)
                 try:
                     balls = value(self._phis)
                 except ZeroDivisionError:  # too wide to prove that the inverse exists
@@ -77,10 +77,10 @@ class LongFunctions:
         return self._known[key]
 
 
-def _chain(a: Array, top: int, doublings: int) -> list[Balls]:
+def chain(a: Balls, top: int, doublings: int) -> list[Balls]:
     """φ_0(A)…φ_top(A) at the working precision."""
-    B = _balls(a) * arb(2) ** -doublings
-    identity = _identity(a)
+    B = a * arb(2) ** -doublings
+    identity = type(a)(np.eye(a.nrows()).tolist())
     phis = [_taylor(B, identity, top)]
     for j in reversed(range(top)):
         phis.insert(0, B * phis[0] + identity / math.factorial(j))

@@ -68,7 +68,7 @@ def plans(operator: Operator, request: Request) -> Offers[Run]:
 
 
 def _steps(ellipse: Ellipse, request: Request) -> float:
-    """A pole in a flat ellipse is far from the eigenvalues, but in a tall one it lies among them."""
+    """A pole in a flat ellipse is far from the eigenvalues. In a tall one it lies among them."""
     steps = _ADAPTS * max(ellipse.exp_degree(t) for t, _ in request.rays)
     t = request.rays[0][0]
     is_tall = ellipse.reach(t) > max(math.tau, ellipse.growth(t) + ellipse.growth(-t))

@@ -19,6 +19,7 @@ from psimpi.tasks import Outcome
 _SHARE = 1 / 10  # of the tolerance, for the chain's estimate,
 _TRUNCATION = 1 / 10  # and of that, for what it leaves out
 _BATCH_ENTRIES = 1 << 21
+_FEWEST_STEPS = 4
 
 _Functions = tuple[Array, Array, small.Notes]  # as from Kernel.at_times
 # Returns what was made for this key, and may keep it for the next call.
@@ -35,6 +36,25 @@ class Terms(NamedTuple):
     inverts: bool
     times: tuple[complex, ...]
     weights: tuple[tuple[complex, ...], ...] = ()
+    may_step: bool = True
+
+    @property
+    def step(self) -> complex:
+        """The spacing of many times of exp, if it is even and leads away from 0; or else 0."""
+        times = self.times
+        if len(times) < _FEWEST_STEPS or self.orders != (0,) or self.weights or not self.may_step:
+            return 0
+        step, slack = (times[-1] - times[0]) / (len(times) - 1), 4 * UNIT_ROUNDOFF * abs(times[-1])
+        is_even = all(abs(t - times[0] - k * step) <= slack for k, t in enumerate(times))
+        return step if is_even and abs(times[0] + step) >= abs(times[0]) + abs(step) - slack else 0
+
+    @property
+    def chain_times(self) -> tuple[complex, ...]:
+        """The times at which the chain runs. One function serves all even steps."""
+        if not (step := self.step):
+            return self.times
+        is_apart = abs(self.times[0] - step) > 4 * UNIT_ROUNDOFF * abs(step)
+        return (step, self.times[0]) if self.times[0] and is_apart else (step,)
 
 
 class Products(NamedTuple):
@@ -75,11 +95,13 @@ def to_tolerance(
     Unless the array `is_exact`, more digits than it has would gain nothing. A time is not begun if
     its forecast is above the first of the `seconds`, or for a Hermitian form above the second.
     """
-    wanted = _SHARE * tol
+    by_steps = bool(terms.step)
+    wanted = _SHARE * tol / (2 ** len(terms.times).bit_length() if by_steps else 1)
     is_exact = is_exact and not any(t.real and t.imag for t in terms.times)
+    way = _by_steps if by_steps else _by_rays
     for _ in range(2):
         kernel = _kernel(len(a), _dtype(a, terms), *terms[:2], wanted, is_exact, seconds)
-        if (products := _by_rays(kernel, a, terms, inputs, keep or just_make)) is None:
+        if (products := way(kernel, a, terms, inputs, keep or just_make)) is None:
             return None
         error = UNIT_ROUNDOFF + products.error(is_trajectory=is_trajectory)
         if error <= tol:
@@ -133,6 +155,38 @@ def _by_rays(
     values, errors, notes = zip(*pieces, strict=True)
     back = np.argsort(order)
     return Products(np.concatenate(values)[back], np.concatenate(errors)[back], notes[-1])
+
+
+def _by_steps(
+    kernel: small.Kernel, a: Array, terms: Terms, inputs: Sequence[Array], keep: Keep
+) -> Products | None:
+    """Multiply by exp(step·a) again and again. A random vector shows how errors grow on the way."""
+    step, times, (b,) = terms.step, np.array(terms.times), inputs
+    turn = step / abs(step) + 0j if step.imag else 1
+    some = tuple((t / turn).real for t in terms.chain_times)
+    turned = turn * a if step.imag else a
+    if (found := keep((kernel.job, turn, some), partial(kernel.at_times, turned, some))) is None:
+        return None
+    (matrices,), bounds, notes = found
+    states = np.empty((len(times), len(b), b.shape[1] + 1), np.result_type(matrices, b))
+    states[0, :, :-1], states[0, :, -1] = matrices[-1] @ b if times[0] else b, _signs(len(b))
+    for k in range(1, len(times)):
+        np.matmul(matrices[0], states[k - 1], out=states[k])
+    moduli, made = np.abs(states), np.zeros((len(times), b.shape[1]))
+    made[0] = (bounds[-1, 0, :, np.newaxis] * np.abs(b)).max(axis=0) * bool(times[0])
+    made[1:] = (bounds[0, 0, :, np.newaxis] * moduli[:-1, :, :-1]).max(axis=1)
+    peaks = moduli.max(axis=1)
+    growth = np.maximum.accumulate(peaks[:, -1])
+    errors = np.array([np.convolve(column, growth)[: len(times)] for column in made.T]).T
+    # The steps miss each time by its rounding, over which the state moves at the speed a·y.
+    values = np.ascontiguousarray(states[..., :-1])
+    errors += 8 * UNIT_ROUNDOFF * np.abs(times)[:, np.newaxis] * np.abs(a @ values).max(axis=1)
+    return Products(values, errors, notes)
+
+
+@lru_cache(maxsize=16)
+def _signs(n: int) -> Array:
+    return np.random.default_rng(0).choice([-1.0, 1.0], n)
 
 
 @lru_cache(maxsize=256)

@@ -34,10 +34,8 @@ class Found(NamedTuple):
 
 def may_serve(n: int, terms: Terms) -> bool:
     """Say whether a matrix of this order is small enough to be tried."""
-    least = min(
-        _LEAST_PRODUCTS * array_product_seconds(n, 8) * len(terms.times), hermitian_seconds(n, 8)
-    )
-    return least <= _affordable(terms)
+    chains = _LEAST_PRODUCTS * array_product_seconds(n, 8) * len(terms.chain_times)
+    return min(chains, hermitian_seconds(n, 8)) <= _affordable(terms)
 
 
 def of_array(
@@ -59,7 +57,7 @@ def of_operator(
     if operator.ranks > 1 or not has_entries or (mass and not (mass.is_small or mass.is_diagonal)):
         return None
     keep: Keep = operator.remember
-    keep_all = keep if is_kept(operator, len(terms.times) * len(inputs)) else just_make
+    keep_all = keep if is_kept(operator, len(terms.chain_times) * len(inputs)) else just_make
     stiffness = partial(operator.keep, "stiffness array", operator.storage.array)
     if mass is None:
         found = _chain(operator.array, terms, inputs, tol, keep=keep_all)
@@ -90,18 +88,18 @@ def _chain(
     keep: Keep = just_make,
 ) -> Found | None:
     """With a mass matrix there is a `most` for the seconds, and the array has been rounded."""
-    n, count = len(inputs[0]), len(terms.times)
+    n, count = len(inputs[0]), len(terms.chain_times)
     seconds = min(_affordable(terms), most or math.inf) / count, _modes_seconds(n) / count
     if _LEAST_PRODUCTS * array_product_seconds(n, 8) > seconds[0]:
         return None
     a = array()
-    if (
-        a.dtype.kind == "c"
-    ):  # such a Hermitian form mostly oscillates, which costs the chain a repeat
+    if a.dtype.kind == "c":  # such a Hermitian form mostly oscillates, which costs a repeat
         seconds = seconds[0], seconds[1] / 2
     found = array_products.to_tolerance(
         a, terms, inputs, tol, is_exact=most is None, seconds=seconds, keep=keep
     )
+    if found is None and terms.step:
+        return _chain(array, terms._replace(may_step=False), inputs, tol, most=most)
     return found and Found(found[0].values, found[1], "whole function", lambda: found[0].outcome)
 
 

@@ -46,9 +46,9 @@ def plans(operator: Operator, request: Request) -> Offers[Run]:
         return
     yield from least_seconds(operator, request)
     outputs, columns, n = len(request.outputs), request.columns, operator.n
-    if region := _region(operator, request):
+    if region := region_for(operator, request):
         runs = (1 if takes_sources(request.outputs) else len(request.outputs[0])) * columns
-        runs *= 1 + _needs_second_run(operator, request)
+        runs *= 1 + needs_second_run(operator, request)
         sums = outputs * (1 if request.is_real or operator.dtype.kind == "c" else 2)
         seconds = runs * series_seconds(operator, region.degree, sums)
         seconds += outputs * region.length * RATES.coefficient + RATES.plan_call / 2
@@ -62,7 +62,7 @@ def plans(operator: Operator, request: Request) -> Offers[Run]:
         return
     calls = 3 * RATES.series_call  # for each pole
     yield outputs * (RATES.factor_row * n / operator.ranks + calls)
-    found = [_with_poles(operator, row[0], _MARGINS[0]) for row in request.outputs if row[0].t]
+    found = [with_poles(operator, row[0], _MARGINS[0]) for row in request.outputs if row[0].t]
     if len(regions := [region for region in found if region]) < len(found):
         return
     fill, is_real = fill_of(operator, operator.ranks), operator.dtype.kind != "c"
@@ -85,12 +85,12 @@ def _series(operator: Operator, request: Request, meter: Meter) -> Evaluate:
     layout, sharp = operator.layout, False
 
     def run(vectors: Vectors, tol: float, stretch: float = 0.0) -> Part:
-        if (region := _region(operator, request, stretch, sharp=sharp)) is None:
+        if (region := region_for(operator, request, stretch, sharp=sharp)) is None:
             raise StalledError("no ellipse fits the spectrum")
         return sum_terms(operator, request.outputs, region, vectors, tol, meter)
 
     def attempt(vectors: Vectors, tol: float) -> Part:
-        if not _needs_second_run(operator, request):
+        if not needs_second_run(operator, request):
             return run(vectors, tol)
         # The gap between the runs counts their truncation again, so that gets a smaller share.
         first = run(vectors, tol / 10)
@@ -114,10 +114,10 @@ def _series(operator: Operator, request: Request, meter: Meter) -> Evaluate:
     return one_at_a_time(evaluate)
 
 
-def _region(
+def region_for(
     operator: Operator, request: Request, stretch: float = 0.0, *, sharp: bool = False
 ) -> Region | None:
-    """The region for the spectrum's box, made larger by `stretch` where exp(tA) is small."""
+    """Return that for the spectrum's box, made larger by `stretch` where exp(tA) is small."""
 
     def find() -> Region | None:
         times = [towards_decay(operator, request, t) for t in request.times]
@@ -133,7 +133,7 @@ def _region(
     return operator.remember(("region", request.outputs, stretch, sharp), find)
 
 
-def _needs_second_run(operator: Operator, request: Request) -> bool:
+def needs_second_run(operator: Operator, request: Request) -> bool:
     """Say whether f(A) may magnify rounding by more than its size on the ellipse shows."""
     spectrum = spectrum_of(operator)
     if spectrum.is_real or not request.is_checked:
@@ -167,7 +167,7 @@ def _output(
         return [at_time_zero((row,), vectors) for vectors in columns]
     # The series comes first: it is cheap, and shows whether the ellipse holds the spectrum.
     for margin in _MARGINS:
-        if (region := _with_poles(operator, row[0], margin)) is None:
+        if (region := with_poles(operator, row[0], margin)) is None:
             break
         try:
             series = [sum_terms(operator, (row,), region, xs, 0.0, meter) for xs in columns]
@@ -184,6 +184,7 @@ def _output(
     raise StalledError("the spectrum reaches outside every contour that was tried")
 
 
-def _with_poles(operator: Operator, f: Function, margin: float) -> Region | None:
+def with_poles(operator: Operator, f: Function, margin: float) -> Region | None:
+    """Return a region round the spectrum that holds the poles near it. Collective."""
     core = Ellipse.around(proper(spectrum_of(operator).box([f.t]), f.t))
     return operator.decide(("contour", f, margin), lambda: enclosing_poles(core, f, margin))

@@ -29,6 +29,7 @@ MOST_MOVED = 1e-3  # times 1/t; beyond it the slopes at the eigenvalues found sa
 _STEP = 2.0**-14  # of the central differences
 _RESOLVED = 1e-3  # a larger second difference, relative to f, shows a pole within 50 steps
 _NEAR = 10.0  # times their coupling: two eigenvalues this close count as one
+_APART = 1e4  # times their error: a first-order change of such vectors gains as much
 # Speed.
 _SPARSE = 0.05  # of entries, below which a sparse product is the quicker
 _STEPS = np.array([0, -1, 1]).reshape(3, 1, 1)
@@ -127,14 +128,45 @@ class Modes:
         longest = 1.0 if self._mass is None else math.sqrt((moduli**2).sum(axis=0).max())
         return longest, float(moduli.max())
 
-    @cached_property
-    def _coupling(self) -> _Coupling:
+    @property
+    def radius(self) -> float:
+        """The largest modulus of an eigenvalue."""
+        return float(np.abs(self._pairs[0]).max() + abs(self._offset))
+
+    def pairs(self, *, refined: bool) -> tuple[Array, Array, float]:
+        """Return the eigenvalues, V, and the change in A that they belong to.
+
+        Refining moves each vector by first order, and diagonalises each cluster anew.
+        """
+        (w, v), moved = self._pairs, MOVED * self.radius
+        rest = self.rest + (moved if self._turn.real and self._turn.imag else 0)
+        if refined:
+            g, apart = self._residual(), np.diff(w) > _APART * moved
+            clusters = np.append(0, np.cumsum(apart))
+            v = v + v @ (g / np.where(clusters == clusters[:, None], np.inf, w - w[:, None]))
+            w, moved, unrefined = w + g.diagonal().real, moved / _APART, w
+            for own in np.split(np.arange(len(w)), np.flatnonzero(apart) + 1):
+                if len(own) > 1:
+                    first = unrefined[own[0]]
+                    shifts, turn = np.linalg.eigh(
+                        g[np.ix_(own, own)] + np.diag(unrefined[own] - first)
+                    )
+                    w[own], v[:, own] = first + shifts, v[:, own] @ turn
+        is_real = self._turn == 1 and not self._offset
+        return w if is_real else self._turn * (w + 1j * self._offset), v, moved + rest
+
+    def _residual(self) -> Array:
+        """Return G."""
         (w, v), h = self._pairs, self._h
         is_thin = not sparse.issparse(h) and np.count_nonzero(h) < _SPARSE * h.size - 10_000
         high, low = split_product(sparse.csr_array(h) if is_thin else h, v)
         weighted, rest = (v, 0 * w) if self._mass is None else split_product(self._mass, v)
         scaled, lost = product_with_error(weighted, w)
-        g = v.conj().T @ ((high - scaled) + (low - lost - rest * w))
+        return np.asarray(v.conj().T @ ((high - scaled) + (low - lost - rest * w)))
+
+    @cached_property
+    def _coupling(self) -> _Coupling:
+        w, g = self._pairs[0], self._residual()
         gaps, moduli = w[:, np.newaxis] - w, np.abs(g)
         is_near = np.abs(gaps) <= _NEAR * moduli
         gaps[is_near] = np.inf
@@ -164,7 +196,7 @@ class Modes:
                     error.max(axis=1, keepdims=True) + 2 * UNIT_ROUNDOFF * len(w) ** 0.5 * f.size
                 )
                 modal, errors = modal + term, errors + error * np.hypot.reduce(np.abs(c), axis=0)
-            values = _times(v, modal).swapaxes(0, 1)
+            values = mixed_product(v, modal).swapaxes(0, 1)
             moduli = np.abs(values)
             norms = np.array([np.hypot.reduce(moduli, axis=1), moduli.max(axis=1)]).transpose(
                 1, 2, 0
@@ -183,20 +215,22 @@ class Modes:
         v, mass = self._pairs[1], self._mass
 
         def divided(x: Array) -> Array:
-            return _times(v.T, (x if mass is None else mass @ x).conj()).conj()
+            return mixed_product(v.T, (x if mass is None else mass @ x).conj()).conj()
 
         parts = divided(b)
-        return np.asarray(parts + divided(b - _times(v, parts)))
+        return np.asarray(parts + divided(b - mixed_product(v, parts)))
 
     def _correction(self, f: Scalars, c: Array, term: Array) -> Array:
         """Return Σ_j f[z_i, z_j]·G_ij·c_j, where `term` is f·c."""
         g = self._coupling
         values, slopes, rounded = (x.T[..., np.newaxis] for x in (f.values, f.slopes, f.rounded))
-        close = self._turn * _times(g.near, c) + rounded * c
-        return np.asarray(values * _times(g.far, c) - _times(g.far, term) + slopes * close)
+        close = self._turn * mixed_product(g.near, c) + rounded * c
+        return np.asarray(
+            values * mixed_product(g.far, c) - mixed_product(g.far, term) + slopes * close
+        )
 
 
-def _times(a: Array, x: Array) -> Array:
+def mixed_product(a: Array, x: Array) -> Array:
     """Multiply along the first axis of x, in one product. A real matrix stays real."""
     block = np.ascontiguousarray(x).reshape(len(a), -1)
     is_mixed = a.dtype.kind != "c" == x.dtype.kind

@@ -54,8 +54,9 @@ def times_of(outputs: Outputs) -> list[complex]:
 class Request:
     """Output i is Σ_j outputs[i][j](A)·inputs[j], to the relative error `tol`.
 
-    An input holds this rank's rows of `columns` vectors. Planning needs no inputs, so a dry run
-    has none. `task` names the function in the report.
+    The functions on one input are of one kind and order. An input holds this rank's rows of
+    `columns` vectors. Planning needs no inputs, so a dry run has none.
+    `task` names the function in the report.
     """
 
     outputs: Outputs

@@ -89,19 +89,17 @@ def _first(operator: Operator, request: Request) -> Plan[Run] | None:
     return _plans(form[0] if form else operator, request).after(None)
 
 
-ROUTES: tuple[Callable[[Operator, Request], Offers[Run]], ...] = (
-    expansion.plans,
-    substeps.plans,
-    arnoldi.plans,
-    shift_invert.plans,
-    partial(division.plans, division.Planner(compute, forecast_seconds)),
-    eigenvectors.plans,
-    whole_function.plans,
-)
+ROUTES: dict[str, tuple[Callable[[Operator, Request], Offers[Run]], ...]] = {
+    "expansion": (expansion.plans,),
+    "substeps": (substeps.plans,),
+    "Krylov space": (arnoldi.plans, shift_invert.plans),
+    "division": (partial(division.plans, division.Planner(compute, forecast_seconds)),),
+    "whole function": (eigenvectors.plans, whole_function.plans),
+}
 
 
 def _plans(operator: Operator, request: Request) -> Plans[Run]:
-    return Plans(operator.grid, [route(operator, request) for route in ROUTES])
+    return Plans(operator.grid, [x(operator, request) for route in ROUTES.values() for x in route])
 
 
 def warned(

@@ -115,7 +115,7 @@ class Search:
 
 def is_negligible(operator: Operator, request: Request, answer: Answer[Array]) -> bool:
     """Say whether a ψ·b that is lost in rounding is, with its error, below `tol`·‖b‖."""
-    if request.is_entire or not answer.outcome.error_estimate > _FEW_DIGITS:
+    if request.is_entire or not request.inputs or not answer.outcome.error_estimate > _FEW_DIGITS:
         return False
     layout, ratios = operator.layout, []
     for j in range(request.columns):

@@ -117,7 +117,8 @@ def _one_by_one(operator: Operator, request: Request, norm: float) -> float:
             may_gather=True,
         )
         each = (
-            small.seconds_for(operator, task, abs(t) * norm) - RATES.dense_call for t in terms.times
+            small.seconds_for(operator, task, abs(t) * norm) - RATES.dense_call
+            for t in terms.chain_times
         )
         entries = len(request.functions) * request.columns * operator.n**2
         if (seconds := sum(each) + RATES.plan_call + entries * RATES.array_entry) < math.inf:
@@ -195,23 +196,31 @@ def _of_array(operator: Operator, request: Request, inputs: list[Array]) -> "_Fo
     if not norm < small_kernel.LARGEST_NORM and not (norm < math.inf and keeps_functions(operator)):
         return None
     alone = _one_by_one(operator, request, norm)
-    if _shared_seconds(operator, request, norm) < alone:
-        shared = _Found(*measured.at_many_times(a, terms, inputs), [Outcome()])
-        if shared.error(request) <= tol:
-            return shared
-    if not small_kernel.is_compiled() or is_ruled_out("small"):
-        return None
-    found = array_products.to_tolerance(
-        a,
-        terms,
-        inputs,
-        min(tol, _FEW_DIGITS),
-        is_exact=mass is None,
-        seconds=(small.MOST_SECONDS, math.inf),
-        is_trajectory=request.is_trajectory,
-        keep=operator.remember if is_kept(operator, len(request.functions)) else None,
-    )
-    return found and _Found(found[0].values, found[0].errors, [found[0].outcome])
+    may_share = _shared_seconds(operator, request, norm) < alone
+    # Even steps may miss the tolerance where other ways do not.
+    for own in (terms, terms._replace(may_step=False)) if terms.step else (terms,):
+        if own is not terms:
+            may_share = _shared_seconds(operator, request, norm) < alone * len(terms.times)
+        if may_share:
+            shared = _Found(*measured.at_many_times(a, own, inputs), [Outcome()])
+            if shared.error(request) <= tol:
+                return shared
+        if not small_kernel.is_compiled() or is_ruled_out("small"):
+            continue
+        if found := array_products.to_tolerance(
+            a,
+            own,
+            inputs,
+            min(tol, _FEW_DIGITS),
+            is_exact=mass is None,
+            seconds=(small.MOST_SECONDS, math.inf),
+            is_trajectory=request.is_trajectory,
+            keep=operator.remember
+            if is_kept(operator, len(own.chain_times) * len(inputs))
+            else None,
+        ):
+            return _Found(found[0].values, found[0].errors, [found[0].outcome])
+    return None
 
 
 class _Found(NamedTuple):

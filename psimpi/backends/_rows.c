@@ -14,7 +14,7 @@ static inline double modulus_of(double real, double imaginary)
 }
 
 /* Find the centres of Gershgorin's discs, and their radii by rows, by columns, for (A + Aᴴ)/2 and for
- * (A − Aᴴ)/2. Called by discs.py. `centres` and `radii` hold zeros on entry.
+ * (A − Aᴴ)/2. `centres` and `radii` hold zeros on entry.
  *
  * The columns in each row ascend, so one cursor for each row finds every mirrored entry in turn.
  */
@@ -80,4 +80,39 @@ void psimpi_redirect(int32_t n, double ratio, const double *weights, const doubl
 {
     for (int64_t i = 0; i < n; i++)
         direction[i] = weights[i] * residual[i] + ratio * direction[i];
+}
+
+#define GROUP 16 /* vectors whose entries in one row lie side by side; as in row_passes.py */
+
+/* Put entry i of each of `count` vectors in row i of `rows`, and zeros in the rest of that row. */
+void psimpi_side_by_side(int32_t n, int32_t count, const double *const *vectors, double *rows)
+{
+    for (int64_t first = 0; first < n; first += 64) {
+        const int64_t last = first + 64 < n ? first + 64 : n;
+        for (int k = 0; k < GROUP; k++)
+            for (int64_t i = first; i < last; i++)
+                rows[i * GROUP + k] = k < count ? vectors[k][i] : 0;
+    }
+}
+
+/* Add Σ_k lefts[k][i]·rights[j][k] to each stored entry (i, j). */
+void psimpi_outer_products(int32_t n, const int32_t *starts, const int32_t *columns, int32_t count,
+                           const double *const *lefts, const double *rights, double *entries)
+{
+    double tile[64 * GROUP];
+    for (int64_t first = 0; first < n; first += 64) {
+        const int32_t height = first + 64 < n ? 64 : (int32_t)(n - first);
+        const double *shifted[GROUP];
+        for (int k = 0; k < count; k++)
+            shifted[k] = lefts[k] + first;
+        psimpi_side_by_side(height, count, shifted, tile);
+        for (int64_t i = 0; i < height; i++)
+            for (int64_t p = starts[first + i]; p < starts[first + i + 1]; p++) {
+                const double *right = rights + (int64_t)columns[p] * GROUP;
+                lanes sums = {0};
+                for (int k = 0; k < GROUP; k += HALF)
+                    sums += LANES_AT(tile + i * GROUP + k) * LANES_AT(right + k);
+                entries[p] += (sums[0] + sums[2]) + (sums[1] + sums[3]);
+            }
+    }
 }

@@ -202,6 +202,13 @@ def mat_of_rows(petsc: Module, rows: Sparse, comm: Comm, block_size: int = 1) ->
     return mat
 
 
+def new_mat(rows: Sparse, comm: Comm, *, is_dense: bool) -> Mat:
+    """Return such a Mat for the caller, who has started PETSc, and who owns it. Collective."""
+    mat = mat_of_rows(sys.modules["petsc4py.PETSc"], rows, comm)
+    mat.setOptionsPrefix(None)
+    return mat.convert("dense") if is_dense else mat
+
+
 def own_sparse_rows(mat: Mat) -> Sparse:
     """Return a copy of this rank's rows of an assembled Mat, as CSR. Collective."""
     shape = mat.getLocalSize()[0], mat.getSize()[1]

@@ -1,5 +1,6 @@
-"""The Python side of _rows.c: Gershgorin's discs, and the updates of conjugate gradients."""
+"""The Python side of _rows.c: Gershgorin's discs, conjugate gradients, and outer products."""
 
+from collections.abc import Callable, Sequence
 from ctypes import c_double
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from psimpi.array_types import Array, Sparse
 from psimpi.backends import kernels
 from psimpi.backends.recurrence import csr_arrays, is_compiled_for
+
+_GROUP = 16  # as in _rows.c
 
 
 def discs(a: Sparse) -> tuple[Array, Array] | None:
@@ -56,3 +59,38 @@ class Descent:
         else:
             self.direction *= ratio
             self.direction += self._weights * self.residual
+
+
+class OuterProducts:
+    """Sums of outer products of real vectors, on the pattern of a rank's rows."""
+
+    def __init__(self, a: Sparse) -> None:
+        self._a, self._rights = a, np.zeros((a.shape[0], _GROUP))
+        self._pattern = csr_arrays(a)[:2] if is_compiled_for(a) else None
+
+    def add(
+        self,
+        entries: Array,
+        lefts: Sequence[Array],
+        rights: Sequence[Array],
+        padded: Callable[[Array], Array],
+    ) -> None:
+        """Add Σ left·rightᵀ. The vectors are contiguous, and `padded` fetches other ranks' rows."""
+        a, n = self._a, self._a.shape[0]
+        for first in range(0, len(lefts), _GROUP):
+            left, right = lefts[first : first + _GROUP], rights[first : first + _GROUP]
+            if self._pattern is None:
+                for x, y in zip(left, right, strict=True):
+                    entries += np.repeat(x, np.diff(a.indptr)) * padded(y)[a.indices]
+                continue
+            starts = [np.array([x.ctypes.data for x in side], np.uintp) for side in (left, right)]
+            kernels.call("side_by_side", n, len(right), starts[1], self._rights)
+            kernels.call(
+                "outer_products",
+                n,
+                *self._pattern,
+                len(left),
+                starts[0],
+                padded(self._rights),
+                entries,
+            )

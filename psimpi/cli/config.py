@@ -26,15 +26,20 @@ _Count = Annotated[int, values.whole(1)]
 _Time = Annotated[float, values.real("a finite real number")]
 _AnyTime = Annotated[Any, BeforeValidator(values.time)]  # a float, or a complex number
 _Path = Annotated[str, BeforeValidator(values.path)]
+_NumbersOrPath = Annotated[
+    Any, BeforeValidator(lambda x: x if x is None else values.numbers_or_path(x))
+]
 
 # In an override these are taken letter for letter, not as YAML.
 _TEXT_KEYS = (
     *("matrix.file", "matrix.variable", "output.directory", "checkpoint.directory"),
     *("matrix.mass", "matrix.mass_variable", "vectors", "problem.f", "problem.u0", "problem.uT"),
-    *("problem.p", "problem.profile", "sheet"),
+    *("problem.p", "problem.profile", "sheet", "problem.readings", "problem.prior"),
+    "problem.start",
 )
 # An override that names one source of the matrix drops the config's keys for the other.
 _DISPLACED = {"matrix.file": ("operator", "n"), "matrix.operator": ("file", "variable")}
+_SENSOR_KEYS = ("readings", "sensors", "unknown", "sigma", "bounds", "prior", "start")
 _EXAMPLE = "such as matrix: {operator: A1, n: 1024} or matrix: {file: heat.mtx}"
 
 
@@ -135,7 +140,7 @@ class Checkpoint(_Section):
 class Problem(_Section):
     """An inverse or non-local problem on [0, T], and the files of its data."""
 
-    kind: Annotated[str, values.choice(*INPUTS)]
+    kind: Annotated[str, values.choice(*INPUTS, "from_sensors")]
     T: Annotated[float, values.real("a finite number above 0", 0)] = 1.0
     f: _Path | None = None
     u0: _Path | None = None
@@ -146,11 +151,23 @@ class Problem(_Section):
     noise: (
         Annotated[float, values.real("the data's relative error, above 0 and below 1", 0, 1)] | None
     ) = None
+    readings: _Path | None = None
+    sensors: _NumbersOrPath = None
+    unknown: Annotated[str, values.choice("source", "state")] | None = None
+    sigma: _NumbersOrPath = None
+    bounds: Annotated[tuple[float | None, ...], BeforeValidator(values.limits)] | None = None
+    prior: _Path | None = None
+    start: Annotated[str, BeforeValidator(values.name)] | None = None
+
+    @property
+    def has_sensors(self) -> bool:
+        """Whether the data are the readings of a few sensors."""
+        return self.kind == "from_sensors"
 
     @property
     def inputs(self) -> tuple[str, ...]:
         """The keys of the vectors that this kind takes, in the order of its terms."""
-        return INPUTS[self.kind]
+        return ("readings", "u0") if self.has_sensors else INPUTS[self.kind]
 
     @property
     def takes_noise(self) -> bool:
@@ -159,6 +176,10 @@ class Problem(_Section):
 
     @model_validator(mode="after")
     def _its_own_inputs(self) -> "Problem":
+        if self.has_sensors:
+            return self._with_sensor_keys()
+        for key in filter(lambda key: getattr(self, key) is not None, _SENSOR_KEYS):
+            raise InputError(f"problem.{key} is set, but only from_sensors takes it")
         needed = sorted(self.inputs) + ["profile"] * (self.kind in WITH_PROFILE)
         needed += ["noise"] * (self.kind == "initial_state")
         for key in (*self.inputs, "f", "u0", "uT", "p", "profile", "noise"):
@@ -172,6 +193,23 @@ class Problem(_Section):
             raise InputError(
                 f"problem.breaks is set, but {self.kind} has no profile; only "
                 f"{' and '.join(WITH_PROFILE)} take breaks"
+            )
+        return self
+
+    def _with_sensor_keys(self) -> "Problem":
+        given = {key for key in self.model_fields_set if getattr(self, key) not in (None, ())}
+        for key in sorted({"readings", "sensors"} - given):
+            raise InputError(
+                f"problem.{key} is missing, but from_sensors needs readings and sensors"
+            )
+        for key in sorted(given & {"T", "f", "uT", "p", "noise"}):
+            instead = {"T": "; the readings have their times", "noise": "; give sigma"}.get(key, "")
+            raise InputError(f"problem.{key} is set, but from_sensors does not take it{instead}")
+        for key in sorted(given & {"u0", "profile"} if self.unknown == "state" else ()):
+            raise InputError(f"problem.{key} is set, but it belongs to unknown: source")
+        if self.breaks and not self.profile:
+            raise InputError(
+                "problem.breaks is set, but there is no problem.profile that could jump"
             )
         return self
 

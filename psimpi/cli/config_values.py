@@ -149,6 +149,33 @@ def some(value: Any) -> tuple[Any, ...]:
     return tuple(value) if isinstance(value, list | tuple) else (value,)
 
 
+def numbers_or_path(value: Any) -> tuple[float, ...] | str:
+    """One number, a list of them, or the path of a file that holds them."""
+    listed = value if isinstance(value, list | tuple) else [value]
+    numbers = tuple(map(_number, listed))
+    if numbers and not any(map(math.isnan, numbers)):
+        return numbers
+    if not isinstance(value, str) or re.fullmatch(r"[-+\d\s,.;]*", value):
+        raise refusal(value, "a number, a list such as [3, 0.5], or a file")
+    return path(value)
+
+
+def limits(value: Any) -> tuple[float | None, ...]:
+    """[low, high], of which either may be null or infinite."""
+    need = "[low, high], such as [0, null]"
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise refusal(value, need)
+    opens = (rf"|none|null|~|{sign}\.?inf(inity)?" for sign in ("-", r"\+?"))
+    sides = [
+        None if re.fullmatch(word, str(x), re.IGNORECASE) else x
+        for word, x in zip(opens, value, strict=True)
+    ]
+    for side in sides:
+        if side is not None and math.isnan(_number(side)):
+            raise refusal(side, f"a number or null, in {need}")
+    return tuple(None if side is None else _number(side) for side in sides)
+
+
 def columns(value: Any) -> dict[str, tuple[str, ...]]:
     """One name or position, a list of them, or a section with such for each file.
 

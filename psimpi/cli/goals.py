@@ -3,20 +3,27 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from psimpi.action import routes as vectors
 from psimpi.array_types import Array
+from psimpi.backends.mpi import on_root
 from psimpi.cli.config import Checkpoint, Config
-from psimpi.cli.vector_input import describe_vectors
+from psimpi.cli.sensor_input import read_sensors
+from psimpi.cli.vector_input import describe_vectors, own_rows, vector_hints, vector_shape
 from psimpi.dense import routes as matrices
 from psimpi.distributed.matrix import DistMatrix, assemble
+from psimpi.errors import InputError
 from psimpi.inverse import solving
 from psimpi.inverse.problem import Problem
 from psimpi.io.output import Output
-from psimpi.io.reading import Source
+from psimpi.io.reading import Source, open_vectors
 from psimpi.operators.operator import Operator
 from psimpi.planning.planner import Plan
+from psimpi.sensors import recovery, reduced
 from psimpi.submatrices import Block
 from psimpi.system.memory import require_bytes
 from psimpi.tasks import Answer, Snapshot, Task, Watcher
@@ -156,8 +163,73 @@ class VectorGoal(Goal):
         output.stage(result, npy_shape=(*[times] * self._has_times, *self.files.shape))
 
 
+class SensorGoal(Goal):
+    """A source or a state from the readings of sensors, with `std` and `fitted` beside it."""
+
+    _STEMS = ("std", "fitted", "fitted_to")
+
+    def __init__(self, config: Config, operator: Operator) -> None:
+        super().__init__(operator)
+        n, comm, path = operator.n, operator.grid.comm, config.problem and config.problem.u0
+        self._experiment, self._prior, sources = on_root(comm, lambda: read_sensors(config, n))
+        self._start: Source | None = None
+        self._u0: Array | None = None
+        self._label = f"problem.u0 ({path})"
+        if path:
+            hints = vector_hints(config, n, operator.storage.row_labels, "u0")
+            sources.append(start := on_root(comm, lambda: open_vectors(path, hints)))
+            if vector_shape(self._label, start, n)[1:] not in ((), (1,)):
+                raise InputError(
+                    f"{self._label} holds several vectors; choose one, as in columns: {{u0: 1}}"
+                )
+            self._start = start
+        self.task, self.shape, self.sources = self._experiment.task, (n, 1), sources
+        self.is_complex = any(x.dtype.kind == "c" for x in (operator, *sources))
+        targets = [
+            Path(config.output.directory, f"{x}.{config.output.format}") for x in self._STEMS
+        ]
+        for source in sources:
+            if operator.grid.max(Path(source.path).resolve() in map(Path.resolve, targets)):
+                raise InputError(
+                    f"the run would write over {source.path}; choose another output.directory"
+                )
+
+    def heading(self, matrix_name: str) -> str:
+        k, m = self._experiment.readings.shape
+        return f"from_sensors of {matrix_name}: n = {self.operator.n}, {m} sensors at {k} times"
+
+    def require_memory(self) -> None:
+        if not self.operator.is_sparse:
+            super().require_memory()
+        reduced.require_room(self.operator, self._experiment)
+
+    def first_plan(self) -> Plan[Any]:
+        return recovery.first_plan(self.operator, self._experiment)
+
+    def load(self) -> None:
+        if self._start is not None:
+            self._u0 = own_rows(self._start, self._label, self.operator.layout).ravel()
+        (self.operator.rows if self.operator.is_sparse else self.operator.dense)()
+
+    def compute(self, watch: Watcher, resume: Snapshot | None) -> Answer[recovery.Recovered]:
+        return recovery.recover(self.operator, self._experiment, self._u0, self._prior, watch)
+
+    def stage(self, output: Output, value: recovery.Recovered) -> None:
+        grid, layout, experiment = self.operator.grid, self.operator.layout, self._experiment
+        for stem, x in zip(("", self._STEMS[0]), value[:2], strict=True):
+            column = assemble(self.shape, x.dtype, [Block(layout.mine.start, 0, x[:, None])], grid)
+            output.stage(column, npy_shape=self.shape[:1], stem=stem)
+        tables = value.fitted, np.column_stack([experiment.times, experiment.readings])
+        for stem, x in zip(self._STEMS[1:], tables, strict=True):
+            output.stage(
+                assemble(x.shape, x.dtype, [Block(0, 0, x)] * (grid.rank == 0), grid), stem=stem
+            )
+
+
 def goal_of(config: Config, operator: Operator) -> Goal:
     """Return what the config asks for. Collective."""
+    if config.problem and config.problem.has_sensors:
+        return SensorGoal(config, operator)
     return (VectorGoal if config.acts_on_vectors else MatrixGoal)(config, operator)
 
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +61,8 @@ def run_job(world: Comm, arguments: Arguments, started: float, warnings: tuple[s
                 resumed_from=None if resume is None else resume.step,
                 warnings=cautions + warnings + unused + output.warnings + checkpointer.warnings,
             )
+            if output.companions:
+                report = replace(report, files=(output.result.name, *output.companions))
             output.publish(report.to_json())
         checkpointer.finish()
     for warning in report.warnings:
@@ -68,6 +71,9 @@ def run_job(world: Comm, arguments: Arguments, started: float, warnings: tuple[s
     if report.amplification is not None:
         takes_noise = config.problem is not None and config.problem.takes_noise
         console.say(_stability(report, report.amplification, takes_noise=takes_noise))
+    if output.companions:
+        noise = "" if report.sigma is None else f"sigma is {report.sigma:.3g}; "
+        console.say(f"{noise}beside the result are {', '.join(output.companions)}")
     console.say(_summary(report, output.result))
 
 

@@ -97,13 +97,13 @@ def _opened(config: Config, n: int, labels: tuple[str, ...]) -> VectorInput:
         name = config.problem.kind
         paths = {f"problem.{key}": getattr(config.problem, key) for key in config.problem.inputs}
         T, path, breaks = config.problem.T, config.problem.profile, config.problem.breaks or ()
-        profile = None if path is None else _profile(path, T, breaks, config.decimal_mark)
+        profile = None if path is None else open_profile(path, T, breaks, config.decimal_mark)
         wanted = Problem(name, T, config.tol, config.problem.noise, config.times, profile, breaks)
     sources = {
-        f"{key} ({path})": open_vectors(str(path), _hints(config, n, labels, key))
+        f"{key} ({path})": open_vectors(str(path), vector_hints(config, n, labels, key))
         for key, path in paths.items()
     }
-    shapes = [_shape(label, source, n) for label, source in sources.items()]
+    shapes = [vector_shape(label, source, n) for label, source in sources.items()]
     if len({(*shape, 1)[:2] for shape in shapes}) > 1:
         raise InputError(
             f"{' and '.join(sources)} have the shapes {shapes[0]} and {shapes[1]}, "
@@ -112,9 +112,14 @@ def _opened(config: Config, n: int, labels: tuple[str, ...]) -> VectorInput:
     return VectorInput(name, wanted, sources, shapes[0])
 
 
-def _hints(config: Config, n: int, labels: tuple[str, ...], key: str) -> Hints:
+def vector_hints(config: Config, n: int, labels: tuple[str, ...], key: str) -> Hints:
+    """Return what the config says about the file of vectors with this key."""
     key = key.removeprefix("problem.")
     chosen, count = config.columns or {}, len(config.problem.inputs) if config.problem else 1
+    if config.problem and config.problem.has_sensors:  # the plain keys are for the readings
+        return Hints(
+            None, n, decimal=config.decimal_mark, columns=chosen.get(key, ()), row_labels=labels
+        )
     return Hints(
         variable=config.sheet,
         order=n,
@@ -125,7 +130,8 @@ def _hints(config: Config, n: int, labels: tuple[str, ...], key: str) -> Hints:
     )
 
 
-def _profile(path: str, T: float, breaks: tuple[float, ...], decimal: str | None) -> Profile:
+def open_profile(path: str, T: float, breaks: tuple[float, ...], decimal: str | None) -> Profile:
+    """Return the profile on [0, T], from a file of its samples."""
     name, source = f"problem.profile ({path})", open_matrix(path, decimal=decimal)
     if 2 not in source.shape or source.ndim == 1:
         rows, cols = source.shape
@@ -139,7 +145,8 @@ def _profile(path: str, T: float, breaks: tuple[float, ...], decimal: str | None
     return Profile.of_samples(times.real, samples, T, name, breaks)
 
 
-def _shape(label: str, source: Source, n: int) -> tuple[int, ...]:
+def vector_shape(label: str, source: Source, n: int) -> tuple[int, ...]:
+    """Return (n,) or (n, k), or refuse the file."""
     rows, cols = source.shape
     if rows == n:
         return source.shape[: source.ndim]

@@ -31,6 +31,14 @@ def polynomial(B: M, coefficients: Sequence[Scalar], rough_from: float = math.in
     powers = [B]
     while len(powers) < p:
         powers.append(powers[-1] @ B)
+    return polynomial_from(powers, coefficients, rough_from)
+
+
+def polynomial_from(
+    powers: Sequence[M], coefficients: Sequence[Scalar], rough_from: float = math.inf
+) -> M:
+    """The same, from B, B², … Collective."""
+    B, p, degree = powers[0], len(powers), len(coefficients) - 1
 
     def group(first: int, last: int) -> M:
         terms = zip(coefficients[first + 1 : last + 1], powers, strict=False)
@@ -65,3 +73,39 @@ def geometric_sum(R: M, degree: int, *, rough: bool = False) -> M:
     y = combine([(1, y), (_D, square)])
     del square
     return left.times(y, onto=rest, rough=rough)
+
+
+# Taylor's polynomial of exp in five products (Bader, Blanes and Casas, Mathematics 7, 2019). With
+# p_1..p_5 as these combinations of 1, x, x², x³ and x⁶, and q = p_1·p_5 + p_4, it is p_2 + (p_3 + q)·q.
+EXP_DEGREE = 18
+_EXP_TERMS = (
+    (0, -0.10036558103014462, -0.00802924648241157, -0.00089213849804573, 0),
+    (0, 0.39784974949964508, 1.3678377846041172, 0.49828962252538268, -0.0006378981945947233),
+    (
+        -10.967639605296206,
+        1.680158138789062,
+        0.05717798464788655,
+        -0.006982101224880521,
+        3.349750170860705e-05,
+    ),
+    (
+        -0.09043168323908106,
+        -0.06764045190713819,
+        0.06759613017704597,
+        0.029555257042931553,
+        -1.391802575160607e-05,
+    ),
+    (0, 0, -0.09233646193671186, -0.01693649390020817, -1.400867981820361e-05),
+)
+
+
+def exp_taylor(powers: Sequence[M], scale: Scalar, factor: float) -> M:
+    """Return factor·exp(scale·B) to that degree, from B, B², B³ and B⁶. Collective."""
+
+    def p(k: int, weight: float = 1.0, *more: tuple[Scalar, M]) -> M:
+        constant, *terms = (weight * c for c in _EXP_TERMS[k - 1])
+        scaled = (c * scale**power for c, power in zip(terms, (1, 2, 3, 6), strict=True))
+        return combine([*zip(scaled, powers, strict=True), *more], constant)
+
+    q = p(1).times(p(5), onto=p(4))
+    return p(3, factor, (factor, q)).times(q, onto=p(2, factor))

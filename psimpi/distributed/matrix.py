@@ -315,7 +315,7 @@ class DistMatrix(Algebra["DistMatrix"]):
         first = terms[0][1]
         if any(x.shape != first.shape for _, x in terms):
             raise InputError(f"cannot add matrices of the shapes {[x.shape for _, x in terms]}")
-        parts = [(rounded(c), first._in_same_layout(x).local) for c, x in terms if c]
+        parts = [(rounded(c), first.in_same_layout(x).local) for c, x in terms if c]
         dtype = np.result_type(first.dtype, rounded(shift), *(x for part in parts for x in part))
         result = first.like((np.empty if parts else np.zeros)(first.local.shape, dtype))
         if parts:
@@ -330,7 +330,7 @@ class DistMatrix(Algebra["DistMatrix"]):
         """Return onto + self·other by SUMMA; `onto` may be overwritten. Collective."""
         if self.shape[1] != other.shape[0]:
             raise InputError(f"cannot multiply the shapes {self.shape} and {other.shape}")
-        other = self._in_same_layout(other)
+        other = self.in_same_layout(other)
         dtype = np.result_type(self.dtype, other.dtype, float if onto is None else onto.dtype)
         if onto is None:
             onto = self.zeros((self.shape[0], other.shape[1]), dtype, self.grid, self.block)
@@ -383,7 +383,7 @@ class DistMatrix(Algebra["DistMatrix"]):
                 "give `zeros` the same shape, dtype and block on every rank"
             )
 
-    def _in_same_layout(self, other: "DistMatrix") -> "DistMatrix":
+    def in_same_layout(self, other: "DistMatrix") -> "DistMatrix":
         """Return `other` in this matrix's layout."""
         if other.grid is not self.grid and not self.grid.spans(other.grid.comm):
             raise InputError("the matrices live on different ranks; make both on one Grid")

@@ -15,6 +15,8 @@ from psimpi.array_types import Array, Sparse
 from psimpi.backends.mpi import Comm, add_up, largest, largest_each, unlimited
 from psimpi.distributed.layout import even_share
 from psimpi.distributed.lockstep import bounded, in_lockstep
+from psimpi.distributed.matrix import DistMatrix
+from psimpi.distributed.redistribute import stripes
 from psimpi.submatrices import Block, Entries, Piece
 
 # Between these, a sum of squares neither overflows nor loses digits to underflow.
@@ -230,6 +232,11 @@ def collect_vectors(
                 else:
                     np.add.at(rows, (share.rows - first, share.cols), share.values)
     return rows
+
+
+def own_dense_rows(layout: RowLayout, matrix: DistMatrix) -> Array:
+    """Return this rank's rows of a block-cyclic matrix. Collective."""
+    return collect_vectors(layout, matrix.shape[1], matrix.dtype, [*stripes(matrix)])
 
 
 def _within(piece: Piece, span: slice) -> Piece | None:

@@ -56,6 +56,11 @@ class Piecewise:
         inner = self.edges[(start < self.edges) & (self.edges < stop)]
         return self.on(np.concatenate([[start], inner, [stop]]))
 
+    def snapped(self, time: float) -> float:
+        """Return the time, or an edge that it misses by rounding alone: that would cut a sliver."""
+        nearest = float(self.edges[np.argmin(np.abs(self.edges - time))])
+        return nearest if abs(nearest - time) <= 4 * np.spacing(nearest or self.edges[-1]) else time
+
     def kernel(self) -> Pieces:
         """Return s ↦ g(stop − s·length), for the interval's own end and length.
 
@@ -67,10 +72,7 @@ class Piecewise:
 
     def periodic_kernel(self, time: float) -> Pieces:
         """Return s ↦ g(time − s·length), for g repeated with its interval's length as period."""
-        start, stop = self.edges[0], self.edges[-1]
-        # A time that misses an edge by rounding alone would only cut a sliver off.
-        nearest = self.edges[np.argmin(np.abs(self.edges - time))]
-        time = nearest if abs(nearest - time) <= 4 * np.spacing(nearest or stop) else time
+        start, stop, time = self.edges[0], self.edges[-1], self.snapped(time)
         if not start < time < stop:
             return self.kernel()
         share, rest = (time - start) / (stop - start), (stop - time) / (stop - start)

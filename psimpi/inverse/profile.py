@@ -70,6 +70,13 @@ class Profile:
         """u(T) over T·size·p, from u(0) = 0."""
         return Transform(self.shape.kernel())
 
+    def response_until(self, time: float) -> Transform | None:
+        """The same for an earlier time in place of T, or None if g has been 0 so far."""
+        if not (time := self.shape.snapped(time)):
+            return None
+        kernel = self.shape.between(0, time).kernel()
+        return Transform(kernel) if kernel.table.any() else None
+
     @cached_property
     def response_error(self) -> Transform:
         """A bound on the error of `response`, at real points."""

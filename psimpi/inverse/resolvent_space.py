@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from psimpi.action.meter import Meter
-from psimpi.action.shift_invert import ITERATIVE_SHIFT, MOST_STEPS, ShiftInvert
+from psimpi.action.shifted_arnoldi import ITERATIVE_SHIFT, MOST_STEPS, ShiftInvert
 from psimpi.array_types import Array
 from psimpi.costs import RATES
 from psimpi.errors import StalledError

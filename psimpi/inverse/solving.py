@@ -11,6 +11,7 @@ from psimpi.array_types import Array
 from psimpi.errors import InputError, NumericalError
 from psimpi.inverse import exact, noisy
 from psimpi.inverse.problem import Problem
+from psimpi.inverse.profile import Profile
 from psimpi.operators.operator import Operator
 from psimpi.planning.planner import Plan
 from psimpi.tasks import Answer, Stability, Watcher
@@ -30,7 +31,7 @@ def solve(
 
     The amplification can cost as much again, so it is left out unless it is to be `measure`d.
     """
-    _require_usable_profile(operator, problem)
+    require_usable_profile(operator, problem.profile, problem.kind)
     inputs = [x[:, np.newaxis] if x.ndim == 1 else x for x in inputs]
     if operator.n == 0 or not inputs[0].shape[1]:
         nothing = np.zeros((len(problem.shares), *inputs[0].shape), np.result_type(*inputs))
@@ -41,21 +42,22 @@ def solve(
             answer = noisy.solve_with_noise(operator, problem, inputs, watch)
         else:
             answer = exact.solve_exactly(operator, problem, inputs, watch, measure=measure)
-    return answer.warning(*_profile_warnings(problem))
+    return answer.warning(*profile_warnings(problem.profile, max(problem.tol, problem.noise or 0)))
 
 
 def first_plan(operator: Operator, problem: Problem, columns: int) -> Plan[Any]:
     """Return the plan that is tried first. Collective."""
-    _require_usable_profile(operator, problem)
+    require_usable_profile(operator, problem.profile, problem.kind)
     if problem.noise is not None:
         return noisy.first_plan(operator, problem, columns)
     return vectors.first_plan(operator, replace(problem.exact_request, columns=columns))
 
 
-def _profile_warnings(problem: Problem) -> tuple[str, ...]:
-    if not (profile := problem.profile):
+def profile_warnings(profile: Profile | None, harmless: float = 0.0) -> tuple[str, ...]:
+    """Return what is to be said of a profile, if a relative error of `harmless` does not count."""
+    if not profile:
         return ()
-    if profile.uncertainty <= max(_COARSE, problem.tol, problem.noise or 0):
+    if profile.uncertainty <= max(_COARSE, harmless):
         return profile.warnings
     sentence = (
         f"The profile's samples leave g uncertain by about {profile.uncertainty:.0e} of its size, "
@@ -65,12 +67,13 @@ def _profile_warnings(problem: Problem) -> tuple[str, ...]:
     return (*profile.warnings, sentence)
 
 
-def _require_usable_profile(operator: Operator, problem: Problem) -> None:
-    if problem.profile and problem.profile.is_complex and operator.dtype.kind != "c":
+def require_usable_profile(operator: Operator, profile: Profile | None, kind: str) -> None:
+    """Refuse one that is 0, or complex for a real matrix."""
+    if profile and profile.is_complex and operator.dtype.kind != "c":
         raise InputError("the profile is complex, so A must be too; pass A.astype(complex)")
-    if problem.profile and problem.profile.size == 0:
+    if profile and profile.size == 0:
         cause = "the profile is 0 at every time at which it was sampled"
         advice = "if it has a short pulse, list the pulse's start and end in `breaks`"
-        if problem.kind == "source":
+        if kind == "source":
             raise NumericalError(f"{cause}, which leaves the source undetermined; {advice}")
         raise InputError(f"{cause}, so there is no source; {advice}")

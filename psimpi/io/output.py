@@ -9,7 +9,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from mpi4py import MPI
@@ -35,6 +35,7 @@ class Output:
     form: str
     staged: Path
     warnings: tuple[str, ...]
+    companions: list[str] = field(default_factory=list)  # the names of other files that are staged
 
     def require_space(self, shape: Shape, is_complex: bool) -> None:
         """Raise InputError before the run if the disk has no room for the result. Collective."""
@@ -42,20 +43,23 @@ class Output:
             self.comm, lambda: start_file(self.staged, self.form, shape, is_complex, self.result)
         )
 
-    def stage(self, matrix: DistMatrix, *, npy_shape: tuple[int, ...] | None = None) -> None:
-        """Write the result into the hidden staging directory. Collective.
+    def stage(
+        self, matrix: DistMatrix, *, npy_shape: tuple[int, ...] | None = None, stem: str = ""
+    ) -> None:
+        """Write the result, or a companion with this `stem`, into the staging directory. Collective.
 
         A .npy file can take another shape of the same size, such as (n,) for one column.
         """
-        write_matrix(matrix, self.staged, self.form, self.result)
+        staged, target = self.staged, self.result
+        if stem:
+            self.companions.append((target := target.with_stem(stem)).name)
+            staged = self._staged(target.name)
+        write_matrix(matrix, staged, self.form, target)
         if npy_shape is not None and self.form == "npy":
-            on_root(self.comm, lambda: self._reshape(npy_shape))
+            on_root(self.comm, lambda: _reshape(staged, npy_shape, target))
 
-    def _reshape(self, shape: tuple[int, ...]) -> None:
-        try:
-            reshape_npy(self.staged, shape)
-        except OSError as error:
-            raise write_failure(self.result, error) from None
+    def _staged(self, companion: str) -> Path:
+        return self.staged.with_name(f"{self.staged.stem}-{companion}")
 
     def publish(self, report: str) -> None:
         """Put the staged result and the text of its report in place. Collective."""
@@ -71,6 +75,8 @@ class Output:
             # leaves a result without a report, never beside the report of another run.
             with suppress(FileNotFoundError):
                 report.replace(earlier)
+            for name in self.companions:
+                self._staged(name).replace(self.result.with_name(name))
             try:
                 self.staged.replace(self.result)
             except OSError:
@@ -81,6 +87,13 @@ class Output:
         except OSError as error:
             raise write_failure(self.result, error) from None
         flush_directory(self.result.parent)
+
+
+def _reshape(staged: Path, shape: tuple[int, ...], target: Path) -> None:
+    try:
+        reshape_npy(staged, shape)
+    except OSError as error:
+        raise write_failure(target, error) from None
 
 
 @contextmanager

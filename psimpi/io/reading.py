@@ -26,11 +26,11 @@ from psimpi.io.readers import (
     workbook,
 )
 from psimpi.io.readers.source import ArraySource, Hints, ReadError, Source, blaming
-from psimpi.io.readers.tables import vectors
+from psimpi.io.readers.tables import readings, vectors
 from psimpi.io.readers.tables.square import square_matrix
 from psimpi.io.readers.tables.table import Table, open_table
 
-__all__ = ["Hints", "Source", "open_matrix", "open_square", "open_vectors"]
+__all__ = ["Hints", "Source", "open_matrix", "open_readings", "open_square", "open_vectors"]
 
 READERS: dict[str, Callable[[str, str | None], Source]] = {
     "Matrix Market": matrix_market.open_matrix_market,
@@ -102,6 +102,16 @@ def open_vectors(path: str, hints: Hints) -> Source:
     source = _opened(path, hints.variable, partial(vectors.from_table, hints=hints), hints.order)
     with blaming(source.path):
         return source if isinstance(source, ArraySource) else vectors.from_array(source, hints)
+
+
+def open_readings(path: str, hints: Hints, start: str | None) -> Source:
+    """Like `open_matrix`, for times beside the readings of `hints.order` sensors.
+
+    `start` is the date and the time of day of the time 0, if the table has such.
+    """
+    source = _opened(path, hints.variable, partial(readings.from_table, hints=hints, start=start))
+    with blaming(source.path):
+        return source if isinstance(source, ArraySource) else readings.from_array(source, hints)
 
 
 def _opened(

@@ -10,7 +10,7 @@ from psimpi.errors import InputError
 from psimpi.operators.operator import Operator
 from psimpi.operators.storage import Storage
 
-_DENSE_UP_TO = 3000  # the order up to which products alone are turned into entries
+DENSE_UP_TO = 3000  # the order up to which products alone are turned into entries
 
 
 class _Adjoint(Storage):
@@ -35,10 +35,10 @@ class _Adjoint(Storage):
 def adjoint_of(operator: Operator) -> Iterator[Operator]:
     """Give M⁻¹Aᴴ. Then f(M⁻¹A)ᴴ is M·f̄(M⁻¹Aᴴ)·M⁻¹. Collective."""
     product = operator.storage.adjoint_product()
-    if not (product or operator.is_sparse or operator.is_dense or operator.n <= _DENSE_UP_TO):
+    if not (product or operator.is_sparse or operator.is_dense or operator.n <= DENSE_UP_TO):
         raise InputError(
-            "noise needs products with the adjoint of a matrix that is not Hermitian; give the "
-            "LinearOperator an rmatvec, or the shell a multTranspose"
+            "noise and sensors need products with the adjoint of a matrix that is not Hermitian; "
+            "give the LinearOperator an rmatvec, or the shell a multTranspose"
         )
     with Operator(_Adjoint(operator, product)) as adjoint:
         adjoint.mass, adjoint.dtype = operator.mass, operator.dtype

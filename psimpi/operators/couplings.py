@@ -9,10 +9,9 @@ import numpy as np
 from psimpi.array_types import Array
 from psimpi.distributed.halo import Halo
 from psimpi.distributed.rows import SparseRows
+from psimpi.operators.adjoint import DENSE_UP_TO
 from psimpi.operators.operator import Operator
 from psimpi.operators.probing import probed_rows
-
-_DENSE_UP_TO = 3000  # as for the adjoint: up to this order, a product for each column is affordable
 
 
 class Pairs(NamedTuple):
@@ -44,7 +43,7 @@ def couplings_of(operator: Operator) -> Couplings | None:
     """
     if operator.is_sparse:
         return _of_rows(operator.rows())
-    if operator.is_dense or operator.n <= _DENSE_UP_TO:
+    if operator.is_dense or operator.n <= DENSE_UP_TO:
         return _of_dense(operator)
     rows = probed_rows(operator.multiply_stiffness, operator.layout, operator.dtype)
     return _of_rows(rows) if rows else None

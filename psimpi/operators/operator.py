@@ -2,7 +2,7 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar, cast
@@ -227,6 +227,11 @@ class Operator:
         return self.keep("unit", lambda: measured_unit(self.storage.multiply, self.layout))
 
     @property
+    def has_small_mass(self) -> bool:
+        """Whether a product is quickest with M⁻¹A as an array."""
+        return bool(self.mass and self.mass.is_small and (self.is_sparse or self.is_dense))
+
+    @property
     def holds_dense(self) -> bool:
         """Whether `dense` needs no more memory."""
         return "dense" in self._forms or (self.storage.holds_dense and self.mass is None)
@@ -313,6 +318,8 @@ class Operator:
 
     def multiply(self, x: Array) -> Array:
         """Return this rank's rows of M⁻¹A·x. Collective."""
+        if self.has_small_mass and x.dtype == self.dtype:
+            return np.asarray(self.array() @ x)
         y = self.multiply_stiffness(x)
         return y if self.mass is None else self.mass.solve(y)
 
@@ -361,6 +368,12 @@ class Operator:
         """Let an operator that was made from this one share its warnings and its end."""
         other._notices = self._notices
         self._offspring.append(other)
+
+    def release(self, others: Iterable["Operator"]) -> None:
+        """Free some of those now. Collective."""
+        for other in others:
+            self._offspring.remove(other)
+            other.destroy()
 
     def remember(self, key: Hashable, make: Callable[[], T]) -> T:
         """Return the finding with this key, made now unless it is kept. Call on all ranks alike."""

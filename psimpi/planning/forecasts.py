@@ -74,8 +74,9 @@ def step_seconds(operator: Operator, ranks: int) -> float:
     if packed is not None:
         entry = RATES.stencil_entry if packed.is_by_diagonals else RATES.scattered_entry
         return width * (entries + 2 * n) * entry / ranks + RATES.step_call / 100
-    product = n * n * RATES.array_entry if operator.is_dense else entries * RATES.vector_entry
-    solve = mass.solve_seconds if mass and not mass.is_diagonal else 0
+    is_array = operator.is_dense or operator.has_small_mass
+    product = n * n * RATES.array_entry if is_array else entries * RATES.vector_entry
+    solve = mass.solve_seconds if mass and not (mass.is_diagonal or operator.has_small_mass) else 0
     return width * (product + solve + 6 * n * RATES.vector_entry) / ranks + 8 * RATES.step_call
 
 

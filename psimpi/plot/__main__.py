@@ -1,14 +1,16 @@
 """The command `python -m psimpi.plot report.json [-o plot.png]`."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from psimpi.cli.arguments import Parser
 from psimpi.cli.console import Console, tolerate_any_encoding
 from psimpi.errors import InputError
 from psimpi.plot.figures import convergence, save, write
-from psimpi.plot.history import history_csv, problem_csv, read
+from psimpi.plot.history import Run, history_csv, problem_csv, read
 from psimpi.plot.problems import stability
 
 _USAGE = "python -m psimpi.plot REPORT [-o IMAGE] [--csv FILE]"
@@ -30,15 +32,26 @@ def main(argv: Sequence[str] | None = None) -> int:
         outputs = list(filter(None, [image, given.csv]))
         if len({path.resolve() for path in (given.report, *outputs)}) <= len(outputs):
             raise InputError("the report, the image and the CSV file must be different files")
-        draw, table = (stability, problem_csv) if run.is_problem else (convergence, history_csv)
-        save(draw(run), image)
+        figure, table = _drawn(run, given.report)
+        save(figure, image)
         if given.csv:
-            write(table(run).encode(), given.csv)
+            write(table().encode(), given.csv)
     except InputError as error:
         console.fail(str(error))
         return error.exit_code
     console.say(f"wrote {' and '.join(map(str, outputs))}")
     return 0
+
+
+def _drawn(run: Run, report: Path) -> tuple[Any, Callable[[], str]]:
+    """Return the figure for this kind of run, and the way to its numbers."""
+    if run.files:
+        from psimpi.plot import sensors  # it loads the readers, which other plots do without
+
+        drawn = sensors.Drawn.beside(report, run)
+        return sensors.fit(run, drawn), drawn.csv
+    draw, table = (stability, problem_csv) if run.is_problem else (convergence, history_csv)
+    return draw(run), partial(table, run)
 
 
 if __name__ == "__main__":

@@ -62,6 +62,8 @@ class Run(BaseModel, frozen=True, strict=True):
     noise: Positive | None = None
     regularization: Positive | None = None
     residuals: tuple[tuple[Positive, Size], ...] = ()
+    sigma: Size = None
+    files: tuple[()] | tuple[str, str, str, str] = ()
 
     @property
     def is_problem(self) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cached_property
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from psimpi.array_types import TINY, Array
 from psimpi.distributed.krylov import hermitian_turn, is_hermitian, power_method
+from psimpi.operators.adjoint import adjoint_of
 from psimpi.operators.operator import Operator
 from psimpi.spectrum import ritz
 from psimpi.spectrum.gershgorin import Bounds, Discs, all_discs, hermitian_discs, sparse_bounds
@@ -196,6 +198,16 @@ class Spectrum:
             ("Lanczos", t, sharp),
             lambda: ritz.lanczos_box(operator.multiply, layout, mass, t, sharp=sharp),
         )
+
+
+def adjoint_or_same(operator: Operator) -> AbstractContextManager[Operator]:
+    """Give M⁻¹Aᴴ, which is the operator itself if A is Hermitian. Collective.
+
+    Entries must be so exactly: beside huge rates, a skew part that matters passes for rounding.
+    """
+    spectrum, has_entries = spectrum_of(operator), operator.is_sparse or operator.is_dense
+    is_same = operator.n and (spectrum.is_hermitian_exactly if has_entries else spectrum.is_real)
+    return nullcontext(operator) if is_same else adjoint_of(operator)
 
 
 def spectrum_of(operator: Operator) -> Spectrum:

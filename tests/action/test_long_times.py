@@ -101,7 +101,7 @@ def test_a_long_cascade_of_filters_is_balanced_first():
 
 @pytest.mark.parametrize("ell", [0, 2])
 def test_many_long_times_on_a_dense_matrix_share_their_squarings(ell):
-    n, times = 150, np.linspace(0, 200, 60)
+    n, times = 150, 200 * np.linspace(0, 1, 60) ** 1.5
     skew = RNG.standard_normal((n, n))
     a, b = skew - skew.T - np.diag(RNG.uniform(0, 0.02, n)), RNG.standard_normal(n)
     y, report = psimpi.phi_multiply(a, b, ell, t=times, tol=1e-8, report=True)
@@ -167,3 +167,15 @@ def test_arnoldi_does_not_take_the_asymptote_for_psi(only_route):
     z = np.append(-np.linspace(300, 3000, 499), -0.5)
     a = np.diag(z) + np.diag([1e-30], 499)
     assert vector_error(psimpi.psi_multiply(a, np.ones(500), 1), z / np.expm1(z)) < 1e-10
+
+
+@pytest.mark.parametrize("times", [(0, 3), (0.25, 3), (1, 2), (-0.5, -2), (0.5j, 6j), (-1, 1)])
+@pytest.mark.parametrize("n", [6, 90])
+def test_evenly_spaced_times_are_each_right(times, n):
+    rng, times = np.random.default_rng(n), np.linspace(*times, 12)
+    a = rng.standard_normal((n, n)) / n**0.5 + 2 * np.eye(n, k=1) - np.eye(n)
+    b = rng.standard_normal((n, 2))
+    y, report = psimpi.phi_multiply(a, b, 0, t=times, report=True)
+    for k in (0, 5, 11):
+        error = vector_error(y[k], long_phi(times[k] * a, 0) @ b)
+        assert error < min(1e-10, 10 * report.error_estimate + 1e-14)

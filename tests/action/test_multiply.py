@@ -114,7 +114,7 @@ def test_an_undamped_mode_among_stiff_ones_is_not_missed(hidden):
 
 
 def test_a_large_oscillatory_matrix_says_that_it_failed(krylov, monkeypatch):
-    monkeypatch.setattr("psimpi.action.shift_invert.MOST_STEPS", 60)
+    monkeypatch.setattr("psimpi.action.shifted_arnoldi.MOST_STEPS", 60)
     a = sparse.diags_array([-500.0, -0.1, 500.0], offsets=[-1, 0, 1], shape=(2000, 2000))
     with pytest.raises(NumericalError, match=r"after 60 steps.*hardly damped.*try a smaller t"):
         psi_multiply(a, random(2000), 2)
@@ -131,7 +131,7 @@ def test_a_pole_and_an_overflow_are_errors(n):
 
 @pytest.mark.parametrize("gap", [0, 1e-13])
 def test_a_shift_at_an_eigenvalue_is_moved(krylov, monkeypatch, gap):
-    monkeypatch.setattr("psimpi.action.shift_invert.first_shift", lambda *_, **__: 5.0)
+    monkeypatch.setattr("psimpi.action.shifted_arnoldi.first_shift", lambda *_, **__: 5.0)
     z = np.array([5 + gap, *-np.arange(1.0, 40)])
     assert (
         vector_error(psi_multiply(sparse.diags_array(z), np.ones(40), 1), z / np.expm1(z)) < 1e-10

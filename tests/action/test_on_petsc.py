@@ -91,7 +91,7 @@ def test_a_basis_that_grows_and_the_widest_scalars_of_the_build(krylov, as_mat, 
 def test_a_shift_that_empties_the_diagonal_and_ranks_without_rows(
     krylov, as_mat, monkeypatch, a, hides_mumps
 ):
-    monkeypatch.setattr("psimpi.action.shift_invert.first_shift", lambda *_: 2.0)
+    monkeypatch.setattr("psimpi.action.shifted_arnoldi.first_shift", lambda *_, **__: 2.0)
     if hides_mumps:
         monkeypatch.setattr("psimpi.backends.petsc_solver.has_mumps", lambda _: False)
     y = psimpi.phi_multiply(as_mat(a), [1, 1], 0)

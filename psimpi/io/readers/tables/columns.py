@@ -63,7 +63,7 @@ def has_decimal_commas(text: Text, n: int) -> bool | None:
 def find_columns(text: Text, n: int, decimal: str | None) -> tuple[list[Column], list[str]]:
     """Return the columns of the table's last n rows, and warnings; or say why it has no n rows."""
     lines = _filled(text, n)
-    delimiter = _delimiter([line for _, line in lines[-min(n, _SAMPLE) :]], decimal)
+    delimiter = delimiter_of([line for _, line in lines[-min(n, _SAMPLE) :]], decimal)
     rows = [(number, cells.split(line, delimiter)) for number, line in lines]
     width = max((len(row) for _, row in rows[-n:]), default=0)
     numeric = _numeric_columns(rows[-min(n, _SAMPLE) :], delimiter)
@@ -73,11 +73,11 @@ def find_columns(text: Text, n: int, decimal: str | None) -> tuple[list[Column],
         )
 
     def numbers_in(row: list[str]) -> int:
-        return sum(is_number(_cell(row, k)) for k in numeric)
+        return sum(is_number(cell_at(row, k)) for k in numeric)
 
     start, warnings = len(rows) - n, []
     first = next(i for i, (_, row) in enumerate(rows) if numbers_in(row) or i == len(rows) - 1)
-    if start < 0 or not (first <= start or MISSING.fullmatch(_cell(rows[start][1], numeric[0]))):
+    if start < 0 or not (first <= start or MISSING.fullmatch(cell_at(rows[start][1], numeric[0]))):
         raise _too_few(text, rows, first, n)
     above = rows[start - 1][1] if start else []
     is_title = len(above) > width and not is_number(above[width])
@@ -97,18 +97,18 @@ def find_columns(text: Text, n: int, decimal: str | None) -> tuple[list[Column],
 def label_columns(text: Text, n: int, decimal: str | None) -> list[list[str]]:
     """Return the columns that may label the table's last n rows: the first, and any with text."""
     lines = [line for _, line in _filled(text, n)[-n:]]
-    delimiter = _delimiter(lines[-_SAMPLE:], decimal)
+    delimiter = delimiter_of(lines[-_SAMPLE:], decimal)
     columns = zip_longest(*(cells.split(line, delimiter) for line in lines), fillvalue="")
     return [list(c) for k, c in enumerate(columns) if not (k and all(map(is_number, c)))]
 
 
 def _filled(text: Text, n: int) -> list[tuple[int, str]]:
     """Return the lines that have cells, but stop once they are far too many."""
-    lines = ((number, cells.content(line)) for number, line in _records(text))
+    lines = ((number, cells.content(line)) for number, line in records(text))
     return list(islice((item for item in lines if item[1]), 2 * n + _SAMPLE + 1))
 
 
-def _records(text: Text) -> Iterator[tuple[int, str]]:
+def records(text: Text) -> Iterator[tuple[int, str]]:
     """Yield the lines, joined where a quoted note goes on in the next."""
     lines = numbered(text)
     for number, line in lines:
@@ -121,11 +121,12 @@ def _records(text: Text) -> Iterator[tuple[int, str]]:
         yield number, " ".join(parts) if parts[1:] else line
 
 
-def _cell(row: list[str], k: int) -> str:
+def cell_at(row: list[str], k: int) -> str:
+    """Return a row's cell, which is empty beyond its end."""
     return row[k] if k < len(row) else ""
 
 
-def _delimiter(lines: list[str], decimal: str | None) -> str | None:
+def delimiter_of(lines: list[str], decimal: str | None) -> str | None:
     """Return the first delimiter that gives the most rows a number."""
     if any(isinstance(line, cells.SheetRow) for line in lines):
         return "|"
@@ -150,7 +151,7 @@ def _numeric_columns(sample: list[Row], delimiter: str | None) -> list[int]:
     """Return those with at least as many numbers as words. A number with a unit is a faulty one."""
     found: list[int] = []
     for k in range(max((len(row) for _, row in sample), default=0)):
-        filled = [cell for _, row in sample if not MISSING.fullmatch(cell := _cell(row, k))]
+        filled = [cell for _, row in sample if not MISSING.fullmatch(cell := cell_at(row, k))]
         numbers = sum(is_number(cell) or bool(_WITH_UNIT.fullmatch(cell)) for cell in filled)
         if numbers and 2 * numbers >= len(filled):
             found.append(k)
@@ -175,7 +176,7 @@ def _too_few(text: Text, rows: list[Row], first: int, n: int) -> ReadError:
 
 def _values(body: list[Row], delimiter: str | None, decimal: str | None, k: int) -> Array:
     mark = DecimalMark(";" if delimiter == ";" else None, decimal)
-    column = [_cell(row, k) for _, row in body]
+    column = [cell_at(row, k) for _, row in body]
     for line, row in body:
         if mark.could_learn("".join(row)):
             mark.observe(row, line)

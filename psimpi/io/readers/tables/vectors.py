@@ -38,13 +38,13 @@ def from_table(path: str, text: Text, hints: Hints) -> Source:
                 row = ArraySource.of(path, table.whole())
                 return _in_order(row, list(zip(*table.names, strict=True)), hints)
             if table.shape[0] == n:
-                columns = _columns_of(table.whole(), table.names, 1 + bool(table.labels))
+                columns = columns_of(table.whole(), table.names, 1 + bool(table.labels))
     is_plain, decimal = columns is not None, "," if commas else decimal
     if columns is None:
         columns, warnings = find_columns(text, n, decimal)
     warnings += _invalid_points(columns)
     if hints.columns:
-        taken = _picked(columns, hints)
+        taken = picked(columns, hints)
     else:
         numeric = _joined([column for column in columns if not column.is_text])
         taken, cautions, ambiguity = without_coordinates(numeric)
@@ -116,13 +116,14 @@ def from_array(source: Source, hints: Hints) -> Source:
     """Return the columns that `hints` pick by position from any other file."""
     if not hints.columns or source.shape[0] != hints.order:
         return source
-    columns = _columns_of(source.whole(), [()] * source.shape[1], 1)
-    if len(picked := _picked(columns, hints)) == source.shape[1] == 1:
+    columns = columns_of(source.whole(), [()] * source.shape[1], 1)
+    if len(chosen := picked(columns, hints)) == source.shape[1] == 1:
         return source
-    return _source(source.path, picked, source.notes, source.warnings)
+    return _source(source.path, chosen, source.notes, source.warnings)
 
 
-def _columns_of(values: Array, names: Sequence[headings.Names], first: int) -> list[Column]:
+def columns_of(values: Array, names: Sequence[headings.Names], first: int) -> list[Column]:
+    """Return an array's columns, whose positions start at `first`."""
     return [
         Column(first + k, names[k], False, partial(np.asarray, column))
         for k, column in enumerate(values.T)
@@ -135,9 +136,9 @@ def _source(
     return ArraySource.of(path, np.column_stack([c.read() for c in taken]), notes, warnings)
 
 
-def _picked(columns: list[Column], hints: Hints) -> list[Column]:
-    """A number is a position if there is such a one. A name may differ in its case and unit."""
-    picked = []
+def picked(columns: list[Column], hints: Hints) -> list[Column]:
+    """Return those that `hints` name. A number is a position, if there is such a one."""
+    chosen = []
     for wanted in hints.columns:
         if wanted.isdecimal():
             found = [c for c in columns if str(c.position) == wanted]
@@ -151,8 +152,8 @@ def _picked(columns: list[Column], hints: Hints) -> list[Column]:
                 f"columns asks for {wanted!r}, but the file has {listing(found or columns)}; "
                 "give one's name, or its position from 1"
             )
-        picked += found
-    return picked
+        chosen += found
+    return chosen
 
 
 def _called(wanted: str, columns: list[Column]) -> list[Column]:
