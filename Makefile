@@ -28,6 +28,7 @@ MATRICES ?= $(PSIMPI_SHARED_MATRICES)
 
 .PHONY: bench-action bench-problems bench-memory bench-profile scale-model paper paper-large
 .PHONY: bench-routes bench-reading fuzz balance bench-hosts campaign campaign-action test-64 test-install test-large
+.PHONY: bench-derivatives campaign-derivatives survey
 .PHONY: test-releases docs run bench accuracy kill-test test test-all test-wheels test-lowest test-slurm lint clean help
 .NOTPARALLEL:
 
@@ -36,6 +37,20 @@ run: .venv/.installed ## Install wheels into .venv, and run CONFIG on RANKS rank
 
 test: .venv-petsc/.installed ## Set up PETSc and SLEPc in .venv-petsc, and run the quick tests
 	.venv-petsc/bin/python -m pytest --require-petsc --suite=quick -n 2 $(ARGS)
+
+paper: .venv-petsc/.installed ## Make the paper's table and figures in results/paper, on RANKS ranks
+	$(if $(CROWDED),$(YIELD) )$(LENIENT) \
+		"$(PETSC_MPIEXEC)" -n $(RANKS) .venv-petsc/bin/python drivers/reproduce.py $(ARGS)
+
+bench: .venv/.installed-dev ## Time ours against SciPy: the survey of arrays, then large matrices on all cores
+	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers bench.survey
+	.venv/bin/python drivers bench.whole $(if $(MATRICES),--matrices "$(MATRICES)") $(ARGS)
+
+clean: ## Remove the environments and all that was built; results stay
+	rm -rf .venv .venv-petsc .venv-lowest build dist psimpi.egg-info psimpi/backends/*.so
+
+help: ## List these targets. Those below are for work on psimpi itself
+	@sed -n 's/^\([a-z0-9-]*\):.*## /\1: /p' Makefile
 
 test-all: .venv-petsc/.installed ## Run every test: also the long sweeps, and 4, 6 and 7 ranks
 	.venv-petsc/bin/python -m pytest --require-petsc $(ARGS)
@@ -50,16 +65,8 @@ test-slurm: .venv/.installed-dev .venv-petsc/.installed ## As root: submit jobs/
 	bash scripts/test-slurm.sh .venv/bin/python $(ARGS)
 	bash scripts/test-slurm.sh .venv-petsc/bin/python $(ARGS)
 
-paper: .venv-petsc/.installed ## Make the paper's table and figures in results/paper, on RANKS ranks
-	$(if $(CROWDED),$(YIELD) )$(LENIENT) \
-		"$(PETSC_MPIEXEC)" -n $(RANKS) .venv-petsc/bin/python drivers/reproduce.py $(ARGS)
-
 paper-large: .venv/.installed-dev ## Run and check the default method on A2 at n = 10000
 	.venv/bin/python drivers checks.paper_large --ranks $(RANKS)
-
-bench: .venv/.installed-dev ## Time ours against SciPy: the survey of arrays, then large matrices on all cores
-	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers bench.survey
-	.venv/bin/python drivers bench.whole $(if $(MATRICES),--matrices "$(MATRICES)") $(ARGS)
 
 survey: .venv/.installed-dev ## Time only the arrays and stacks drawn at random, on one core
 	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers bench.survey $(ARGS)
@@ -87,14 +94,21 @@ bench-action: .venv/.installed-dev .venv-petsc/.installed ## Time actions: the s
 	$(LENIENT) OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers bench.elements --mpiexec "$(PETSC_MPIEXEC)"
 	$(LENIENT) .venv/bin/python drivers bench.action --mpiexec "$(PETSC_MPIEXEC)" $(ARGS)
 
-bench-problems: .venv/.installed-dev ## Measure the error and the time of problems with noisy data
+bench-problems: .venv/.installed-dev ## Measure the error and the time of problems with noisy data, and with sensors
 	.venv/bin/python drivers bench.problems $(ARGS)
+	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers bench.sensors
+
+bench-derivatives: .venv/.installed-dev ## Time derivatives and gradients, beside SciPy and matfree
+	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers bench.derivatives $(ARGS)
 
 campaign: .venv/.installed-dev ## Check the dense functions on 2000 random matrices with known answers
 	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers checks.campaign_dense $(ARGS)
 
 campaign-action: .venv/.installed-dev ## Check the action on 2000 random problems with known answers
 	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers checks.campaign_action $(ARGS)
+
+campaign-derivatives: .venv/.installed-dev ## Check the derivatives on 2000 random problems, against long floats
+	OPENBLAS_NUM_THREADS=1 .venv/bin/python drivers checks.campaign_derivatives $(ARGS)
 
 scale-model: .venv/.installed-dev ## Count the traffic on 4, 16 and 64 ranks, and project it
 	.venv/bin/python drivers cluster.scale_model $(ARGS)
@@ -134,12 +148,6 @@ lint: .venv/.installed-dev ## Check style, types and the directions of imports
 	.venv/bin/python -m mypy
 	.venv/bin/lint-imports
 	.venv/bin/shellcheck --external-sources .ci/run scripts/*.sh jobs/submit jobs/*.sh jobs/*.sbatch
-
-clean: ## Remove the environments and all that was built; results stay
-	rm -rf .venv .venv-petsc .venv-lowest build dist psimpi.egg-info psimpi/backends/*.so
-
-help: ## List these targets
-	@sed -n 's/^\([a-z0-9-]*\):.*## /\1: /p' Makefile
 
 .venv/bin/pip:
 	"$(PYTHON)" -m venv .venv

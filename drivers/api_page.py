@@ -19,9 +19,10 @@ _OPENING = """\
 
 <!-- `make docs` writes this page from the docstrings. Edit those, and not this file. -->
 
-The names on this page are public. All other submodules, attributes and methods are internal, and
-may change. *Collective* means that every rank must make the call. There are guides to
-[a function](function.md), [an action](action.md), [an inverse problem](problems.md) and
+The names on this page are public, and so are the four of [`psimpi.jax`](derivatives.md#jax). All
+other submodules, attributes and methods are internal, and may change. *Collective* means that every
+rank must make the call. There are guides to [a function](function.md), [an action](action.md),
+[an inverse problem](problems.md), [sensors](sensors.md), [derivatives](derivatives.md) and
 [a cluster](cluster.md)."""
 
 _LIST_SECTIONS = {"Parameters", "Returns", "Raises", "Warns", "Attributes"}

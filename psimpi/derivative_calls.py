@@ -45,7 +45,8 @@ def whole_call(A: Any, E: Any, wanted: Wanted, *, report: bool, progress: bool) 
             advice = "no more digits are to be had within double precision, time and memory"
             advice = advice if own.tol else "give the `tol` that you need"
             worst = worst.warning(
-                f"The relative error of the derivative may be as large as {error:.1e}, above {tol:g}; {advice}."
+                f"The relative error of the derivative may be as large as {error:.1e}, "
+                f"above {tol:g}; {advice}."
             )
         found: Any = [[x.local if is_local else x for x in answer.value] for answer in answers]
         if own.many:
@@ -94,8 +95,9 @@ def gradient_call(A: Any, w: Any, b: Any, wanted: Wanted, *, report: bool, progr
     with operator_for(A) as operator:
         if not (operator.is_sparse or operator.is_dense):
             raise InputError(
-                "a gradient is with respect to A's entries, but this operator has only products; pass "
-                "a sparse matrix, or take one direction at a time with psi_frechet or phi_frechet"
+                "a gradient is with respect to A's entries, but this operator has only products; "
+                "pass a sparse matrix, or take one direction at a time with psi_frechet or "
+                "phi_frechet"
             )
         with together(operator.grid.comm):
             named = {"b": b} | _weights(w, b, len(request.times), many=wanted.many)
@@ -103,11 +105,10 @@ def gradient_call(A: Any, w: Any, b: Any, wanted: Wanted, *, report: bool, progr
             x.reshape(len(x), -1).T if x.size else np.zeros((int(np.prod(x.shape[1:])), len(x)))
             for x in parts_of(operator, named, request)
         )
-        solve = (
-            (lambda x: operator.mass.solve(np.ascontiguousarray(x)))
-            if operator.mass
-            else np.asarray
-        )
+
+        def solve(x: Array) -> Array:
+            return operator.mass.solve(np.ascontiguousarray(x)) if operator.mass else x
+
         with adjoint_or_same(operator) as adjoint:
             pieces = [
                 Piece(

@@ -1,7 +1,7 @@
 """ψ and φ of dense JAX arrays, which work under `jit`, `grad` and `vmap`. It needs the extra `jax`.
 
-psimpi computes on the host, in double precision, and rounds to the type of the arguments. Derivatives
-are in reverse mode, of any order.
+psimpi computes on the host, in double precision, and rounds to the type of the arguments.
+Derivatives are in reverse mode, of any order.
 """
 
 from collections.abc import Callable
@@ -27,12 +27,12 @@ __all__ = ["phi", "phi_multiply", "psi", "psi_multiply"]
 
 def psi(A: Any, ell: int, *, tol: float | None = None) -> jax.Array:
     """Return ψ_ℓ(A), for a matrix or a stack of them. `ell` and `tol` are as for `psimpi.psi`."""
-    return _whole(_Named.checked("psi", ell, tol), _square(A))  # type: ignore[no-any-return]
+    return _whole(_Named.checked("psi", ell, tol), _square(A))
 
 
 def phi(A: Any, ell: int, *, tol: float | None = None) -> jax.Array:
     """Return φ_ℓ(A), for a matrix or a stack of them. `ell` and `tol` are as for `psimpi.phi`."""
-    return _whole(_Named.checked("phi", ell, tol), _square(A))  # type: ignore[no-any-return]
+    return _whole(_Named.checked("phi", ell, tol), _square(A))
 
 
 def psi_multiply(A: Any, b: Any, ell: int, *, t: Any = 1.0, tol: float = 1e-10) -> jax.Array:
@@ -80,12 +80,12 @@ def _on_host(
 
 
 def _quick(work: Callable[..., Any], formula: Callable[..., Any]) -> Callable[..., Any]:
-    """Return a function with the value of `work`, and the derivatives of an equal, slower formula."""
+    """Return a function with `work`'s value, and the derivatives of an equal, slower formula."""
     function = jax.custom_vjp(work)
     function.defvjp(
         lambda *x: (function(*x), x), lambda x, cotangent: jax.vjp(formula, *x)[1](cotangent)
     )
-    return function
+    return function  # type: ignore[no-any-return]
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -119,13 +119,16 @@ def _multiply(f: _Named, A: Any, b: Any, t: Any) -> jax.Array:
             f"A and b have the shapes {a.shape} and {b.shape}, but need (n, n) and (n,) or (n, k)"
         )
     if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(t)):  # such a time goes into A
-        at = lambda time: _multiply(f, time * a, b, 1.0)  # noqa: E731
+
+        def at(time: Any) -> Any:
+            return _multiply(f, time * a, b, 1.0)
+
         return jax.vmap(at)(times) if (times := jnp.asarray(t)).ndim else at(times)
     listed, many = checked_times(np.asarray(t), may_be_complex=True)
     dtype = jnp.result_type(a, b, *listed)
     columns = b.astype(dtype).reshape(len(b), -1)
     y = _action(f, tuple(listed), a.astype(dtype), columns).reshape(len(listed), *b.shape)
-    return y if many else y[0]  # type: ignore[no-any-return]
+    return y if many else y[0]
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0, 1))

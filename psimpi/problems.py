@@ -346,7 +346,8 @@ def from_sensors(
     Parameters
     ----------
     A, progress
-        As for `psimpi.psi_multiply`. A large `LinearOperator` needs `rmatvec`, unless it is Hermitian.
+        As for `psimpi.psi_multiply`. A large `LinearOperator` needs `rmatvec`, unless it is
+        Hermitian.
     sensors : sequence of int, or matrix of shape (m, n)
         The m unknowns that are read, counted from 0. Or a dense or sparse matrix, or a `Mat`, whose
         rows read a state.

@@ -12,7 +12,7 @@ from launching import ROOT, run_program, run_python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_EXAMPLES = [p for p in sorted(ROOT.glob("psimpi/**/*.py")) if ">>> " in p.read_text("utf-8")]
-GUIDES = ["function.md", "action.md", "problems.md", "cluster.md"]
+GUIDES = ["function.md", "action.md", "problems.md", "sensors.md", "cluster.md"]
 
 
 def examples(page):

@@ -24,6 +24,7 @@ _DENSE = (
     "shortcuts=True, precision='auto', tol=None, report=False, progress=False)"
 )
 _LAST = "tol=1e-10, report=False, progress=False"
+_FRECHET = "(A, E, ell, *, b=None, t=1.0, tol=None, report=False, progress=False)"
 SIGNATURES = {
     "psi": _DENSE,
     "phi": _DENSE,
@@ -35,6 +36,13 @@ SIGNATURES = {
     "problems.source": f"(A, u0, uT, T, profile, *, breaks=(), noise=None, {_LAST})",
     "problems.periodic": f"(A, p, T, profile, *, breaks=(), times=None, {_LAST})",
     "problems.initial_state": f"(A, uT, T, *, noise, {_LAST})",
+    "problems.from_sensors": "(A, sensors, times, readings, *, unknown='source', sigma=None, "
+    "u0=None, profile=None, breaks=(), bounds=None, prior='smooth', progress=False)",
+    "psi_frechet": _FRECHET,
+    "phi_frechet": _FRECHET,
+    "psi_gradient": f"(A, w, b, ell, *, t=1.0, {_LAST})",
+    "phi_gradient": f"(A, w, b, ell, *, t=1.0, {_LAST})",
+    "Fit": "(value, std, fitted, sigma, report)",
     "Operator": "(A, mass=None, *, solve=None)",
     "phi_combination": "(A, vectors, *, t=1.0, tol=1e-10, report=False, progress=False)",
     "Operator.destroy": "(self)",
@@ -55,12 +63,13 @@ CONFIG_KEYS = """
     checkpoint.directory checkpoint.every vectors tol
     matrix.mass matrix.mass_variable times problem.kind problem.T problem.f problem.u0 problem.uT
     problem.p problem.profile problem.noise columns sheet decimal matrix.format matrix.index_base
-    problem.breaks
+    problem.breaks problem.readings problem.sensors problem.unknown problem.sigma problem.bounds
+    problem.prior problem.start
 """
 REPORT_KEYS = """
     format_version n ell function method precision ranks grid block assembler scaling products
     seconds error_estimate peak_bytes_per_rank levels resumed_from warnings solver steps route
-    matvecs amplification regularization noise residuals
+    matvecs amplification regularization noise residuals sigma files
 """
 
 

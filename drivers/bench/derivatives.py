@@ -115,7 +115,7 @@ def million() -> None:
 
 
 def beside_matfree() -> None:
-    """The gradient of wᵀ·exp(A)·b by matfree's Lanczos process, at the least depth that is as accurate.
+    """The gradient of wᵀ·exp(A)·b by matfree's Lanczos process, just deep enough to match ours.
 
     Its compilation and the search for that depth are not timed.
     """

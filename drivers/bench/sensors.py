@@ -40,7 +40,7 @@ def least_tikhonov_error(forward: Array, readings: Array, truth: Array) -> float
 
 
 def errors(seeds: range) -> None:
-    """The mean and the worst of each figure. Sigma is estimated, and sensors and truths are drawn."""
+    """The mean and the worst of each figure. Sigma is estimated; sensors and truths are drawn."""
     columns = "Error ÷ Tikhonov's", "with the bound", "Covered by 2·std", "std ÷ error"
     heading("A", "Unknown", "Truth", *columns, "Error of sigma")
     for kind, unknown in itertools.product(models.KINDS, ("source", "state")):
@@ -101,14 +101,20 @@ def drawn_from_the_prior(seeds: range) -> None:
             )
             readings = maps[:, sensors] @ truth + sigma * rng.standard_normal((len(TIMES), SENSORS))
             fit = from_sensors(
-                op, sensors, TIMES, readings, unknown=unknown, sigma=sigma, prior=covariance
-            )  # type: ignore[arg-type]
+                op,
+                sensors,
+                TIMES,
+                readings,
+                unknown=unknown,  # type: ignore[arg-type]
+                sigma=sigma,
+                prior=covariance,
+            )
             shares.append(np.mean(np.abs(fit.value - truth) <= 2 * fit.std))
         show(kind, unknown, f"{np.mean(shares):.3f}", f"{np.std(shares) / len(shares) ** 0.5:.3f}")
 
 
 def crank_nicolson(a: Any, sensors: Array, times: Array) -> LinearOperator:
-    """P ↦ the readings of u′ = Au + p at evenly spaced times, and its transpose, for a symmetric A."""
+    """P ↦ the readings of u′ = Au + p at even times, and its transpose, for a symmetric A."""
     n, h, eye = a.shape[0], times[0] / STEPS_A_READING, sparse.eye_array(a.shape[0])
     factors = splu(
         sparse.csc_array(eye - h / 2 * a), "MMD_AT_PLUS_A", options={"SymmetricMode": True}

@@ -179,8 +179,8 @@ def _draw_times(rng: Generator) -> float | list[float]:
     options: list[float | list[float]] = [*[1.0] * 4, *[one] * 3]
     t = pick(rng, [*options, -one, some, [0.0, *sorted(some)], [one, -one / 8]])
     if t is some and len(some) == 3:  # evenly spaced, from 0, from the step, or from anywhere
-        return np.linspace(pick(rng, [0, one / 4, some[0] * one / 2]), one, 4).tolist()
-    return t  # type: ignore[no-any-return]
+        t = np.linspace(pick(rng, [0, one / 4, some[0] * one / 2]), one, 4).tolist()
+    return t
 
 
 def _turned(rng: Generator, t: Any) -> Any:

@@ -112,8 +112,8 @@ def _direction(rng: Generator, a: Array) -> Array:
     e = rng.standard_normal(a.shape) + (
         1j * rng.standard_normal(a.shape) if a.dtype.kind == "c" else 0
     )
-    one = np.eye(1, a.size, rng.integers(a.size)).reshape(a.shape)
-    return pick(rng, [e, 1e-6 * e, e * a / max(np.abs(a).max(), 1e-300), one])  # type: ignore[no-any-return]
+    one = np.eye(1, a.size, int(rng.integers(a.size))).reshape(a.shape)
+    return pick(rng, [e, 1e-6 * e, e * a / max(np.abs(a).max(), 1e-300), one])
 
 
 def judge(case: Case, grid: psimpi.Grid | None = None) -> Outcome:
@@ -133,6 +133,7 @@ def judge(case: Case, grid: psimpi.Grid | None = None) -> Outcome:
         f"{case.function}_{'gradient' if case.family == 'gradient' else 'frechet'}",
     )
     run, exact = getattr(psimpi, name), (a, case.mass, case.function, case.ell, case.t)
+    answers: tuple[Any, ...]
     if case.family == "whole":
         first, tol, answers = "", 1e-13, long_derivative(*exact, e)
         never = ["small"] * (rng.random() < 0.7)

@@ -32,7 +32,7 @@ def long_derivative(
     m = np.eye(n) if mass is None else dense(mass)
     if function == "psi" and not ell:
         function, t = "phi", -t
-    is_complex = any(map(np.iscomplexobj, (a, e, m, t, b)))
+    is_complex = any(np.iscomplexobj(np.asarray(x)) for x in (a, e, m, t, b))
     balls, number = (acb_mat, acb) if is_complex else (arb_mat, arb)
     sizes = [abs(t) * np.abs(np.linalg.solve(m, x)).sum(axis=1).max() for x in (a, e)]
     doublings, shift = max(math.frexp(sizes[0])[1], 0) + 1, -math.frexp(sizes[1])[1]

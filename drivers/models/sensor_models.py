@@ -75,7 +75,7 @@ def propagators(a: Any, mass: Any, times: Sequence[float], unknown: str) -> Arra
 def posterior(
     forward: Array, readings: Array, sigma: Any, covariance: Array
 ) -> tuple[Array, Array]:
-    """Return the mean and the standard deviations. `forward` is k×m×n, and NaN a missing reading."""
+    """Return the mean and the standard deviations. `forward` is k×m×n, and NaN is a gap."""
     seen = ~np.isnan(readings)
     f, noise = forward[seen], np.broadcast_to(sigma, readings.shape)[seen] ** 2
     cross = f @ covariance
@@ -84,6 +84,6 @@ def posterior(
 
 
 def matern(points: Array, length: float) -> Array:
-    """Return the covariance (1 + r)·exp(−r) of points in rows, with r the distance over `length`."""
+    """Return the covariance (1 + r)·exp(−r) of points in rows; r is the distance over `length`."""
     r = np.linalg.norm(points[:, np.newaxis] - points, axis=-1) / length
     return np.asarray((1 + r) * np.exp(-r))

@@ -184,7 +184,7 @@ class SensorGoal(Goal):
                 )
             self._start = start
         self.task, self.shape, self.sources = self._experiment.task, (n, 1), sources
-        self.is_complex = any(x.dtype.kind == "c" for x in (operator, *sources))
+        self.is_complex = "c" in [operator.dtype.kind, *(x.dtype.kind for x in sources)]
         targets = [
             Path(config.output.directory, f"{x}.{config.output.format}") for x in self._STEMS
         ]

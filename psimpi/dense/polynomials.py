@@ -76,7 +76,8 @@ def geometric_sum(R: M, degree: int, *, rough: bool = False) -> M:
 
 
 # Taylor's polynomial of exp in five products (Bader, Blanes and Casas, Mathematics 7, 2019). With
-# p_1..p_5 as these combinations of 1, x, x², x³ and x⁶, and q = p_1·p_5 + p_4, it is p_2 + (p_3 + q)·q.
+# p_1..p_5 as these combinations of 1, x, x², x³ and x⁶, and q = p_1·p_5 + p_4, it is
+# p_2 + (p_3 + q)·q.
 EXP_DEGREE = 18
 _EXP_TERMS = (
     (0, -0.10036558103014462, -0.00802924648241157, -0.00089213849804573, 0),

@@ -51,7 +51,7 @@ class Derivative(ABC):
 
     @abstractmethod
     def of_series(self, series: Series, piece: Piece, meter: Meter) -> Estimated:
-        """Return the derivative of a series. Its errors hold for a self-adjoint A, or are infinite."""
+        """Return the derivative of a series. Its errors are infinite unless A is self-adjoint."""
 
     @abstractmethod
     def of_split(self, split: Split, piece: Piece, solve: Solve, tol: float) -> Array:

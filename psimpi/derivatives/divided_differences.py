@@ -16,8 +16,8 @@ from psimpi.distributed.matrix import DistMatrix
 from psimpi.errors import StalledError
 from psimpi.scalar.function import Function
 
-# A circle round each eigenvalue gives f's Taylor series. That serves the eigenvalues near its centre,
-# whose differences would cancel. Smaller circles are tried where a pole is near.
+# A circle round each eigenvalue gives f's Taylor series. That serves the eigenvalues near its
+# centre, whose differences would cancel. Smaller circles are tried where a pole is near.
 _RADII, _NEAR, _POINTS, _TERMS = (2.0**-1, 2.0**-4, 2.0**-7), 1 / 32, 32, 10
 
 
@@ -46,19 +46,19 @@ def _pair(
     inner = _sandwich(v.conj().T, e.local, v)
     size = float(np.linalg.norm(inner)) / n
     inner = inner * table
-    slope = f.t * _sandwich(v, inner, v.conj().T)
+    slope: Array = f.t * _sandwich(v, inner, v.conj().T)
     value = mixed_product(v, (at.real if is_real else at)[:, np.newaxis] * v.conj().T)
     if b:
         value, slope = value + b * f.t * matrix.local, slope + b * f.t * e.local
         value.ravel()[:: n + 1] += a
     e.grid.meter.flops += 14.0 * n**3 * (v.itemsize / 8) ** 2
     # An error in an eigenvalue changes f by its slope, and Δf by its bend. Rounding has no pattern.
-    moved = abs(f.t) * moved + UNIT_ROUNDOFF * np.abs(x)
+    shifts = abs(f.t) * moved + UNIT_ROUNDOFF * np.abs(x)
     slopes, rounding = np.abs(table.diagonal()), 2 * UNIT_ROUNDOFF * math.sqrt(n)
     errors = [
-        float((moved * slopes).max() + rounding * np.abs(at).max()) / np.abs(at + a + b * x).max()
+        float((shifts * slopes).max() + rounding * np.abs(at).max()) / np.abs(at + a + b * x).max()
     ]
-    share = 2 * (moved * bend + noise).max() / max(np.abs(table).max(), TINY) + rounding
+    share = 2 * (shifts * bend + noise).max() / max(np.abs(table).max(), TINY) + rounding
     error = abs(f.t) * size * float(share * np.linalg.norm(table))
     errors.append(relative(error, float(np.linalg.norm(slope))))
     if e.dtype.kind != "c":
@@ -71,11 +71,11 @@ def _table(
     values: Callable[[Array], Array], x: Array, at: Array, *, is_real: bool
 ) -> tuple[Array, Array, Array]:
     """Return the divided differences and, for each row, their error and f's second derivative."""
-    trials = []
+    trials: list[tuple[Array, float, Array]] = []
     for radius in _RADII:
         circle = radius * np.exp(2j * np.pi * np.arange(_POINTS) / _POINTS)
         around = values((x[:, np.newaxis] + circle).ravel()).reshape(len(x), -1)
-        series = np.fft.fft(around, norm="forward")
+        series: Array = np.fft.fft(around, norm="forward")
         # A pole in or near the circle shows in the last coefficients.
         tail, rounding = np.abs(series[:, -4:]).max(axis=1), 2 * UNIT_ROUNDOFF * np.abs(at) / _NEAR
         trials.append(((tail + rounding) / radius, radius, series))

@@ -53,11 +53,9 @@ class Gradient(Derivative):
         for pole, residues in zip(series.poles.tolist(), series.residues.T, strict=False):
             if pole.imag >= 0 or not is_real:
                 factor = -1 - (is_real and bool(pole.imag))
-                left = factor * residues.conj() @ piece.left
-                left = refined_solve(self._adjoint, pole.conjugate(), left, 0.0)[0]
-                self.pattern.add_one(
-                    total, left, refined_solve(operator, pole, piece.b + 0j, 0.0)[0]
-                )
+                w = factor * residues.conj() @ piece.left
+                w = refined_solve(self._adjoint, pole.conjugate(), w, 0.0)[0]
+                self.pattern.add_one(total, w, refined_solve(operator, pole, piece.b + 0j, 0.0)[0])
         # An error of one step grows linearly in the later ones. One that is the same in all steps
         # acts as a change of A does, and grows with the square of their number.
         error += series.unit(operator) * (

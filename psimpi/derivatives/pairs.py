@@ -8,7 +8,7 @@ from psimpi.distributed.matrix import DistMatrix
 
 
 class Pair(NamedTuple):
-    """f(A) and L_f(A, E), the larger of their relative errors, and the report's word for the work."""
+    """f(A) and L_f(A, E), the larger relative error, and the report's word for the work."""
 
     value: DistMatrix
     slope: DistMatrix
@@ -19,7 +19,7 @@ class Pair(NamedTuple):
 
 
 def relative(error: float, size: float) -> float:
-    """Return an error over a norm. It is infinite if either is not finite, and at least a rounding."""
+    """Return an error over a norm: at least a rounding, and infinite if either is not finite."""
     if not size < math.inf or math.isnan(error):
         return math.inf
     return UNIT_ROUNDOFF + (error / size if size else math.inf if error else 0.0)

@@ -13,7 +13,7 @@ from psimpi.operators.operator import Operator
 
 
 class Pattern(ABC):
-    """A gradient is an array of this rank's entries, real for a real A. All methods are collective."""
+    """A gradient is an array of this rank's entries, real for a real A. Methods are collective."""
 
     def __init__(self, operator: Operator) -> None:
         self._layout: RowLayout = operator.layout

@@ -1,4 +1,4 @@
-"""A function as a Chebyshev series in M⁻¹A, or in its resolvent, in the form that derivatives need."""
+"""A function as a Chebyshev series in M⁻¹A, or in its resolvent, as derivatives need it."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -72,8 +72,8 @@ class Resolvent:
 class Series:
     """slope·z + Σ c_k·F_k + Σ residue/(z − pole), with a row in each array for each function.
 
-    The polynomials F_k of the ellipse are in M⁻¹A, or in a `resolvent`. `left_out` is the error in a
-    row's slope, in the variable of the polynomials, and `errors` gathers those of the solves.
+    The polynomials F_k of the ellipse are in M⁻¹A, or in a `resolvent`. `left_out` is the error in
+    a row's slope, in the variable of the polynomials, and `errors` gathers those of the solves.
     """
 
     ellipse: Ellipse
@@ -91,7 +91,7 @@ class Series:
     ) -> "Series":
         """Return the series that an action would sum. Collective."""
         found = series_of(operator, functions, region)
-        # The slope of F_k is up to 2k² on the ellipse, and the coefficients' errors add up at random.
+        # The slope of F_k is up to 2k² on the ellipse, and the coefficients' errors add at random.
         noise = found.errors * found.coefficients.shape[1] ** 2.5 / 2
         parts = found.coefficients, found.asymptotes[:, 1], noise
         return cls(region.ellipse, *parts, found.poles, found.residues)

@@ -1,5 +1,6 @@
-"""φ-functions at long times from those at shorter ones. With θ = τ/t,
+"""φ-functions at long times from those at shorter ones.
 
+With θ = τ/t,
 φ_ℓ(t) = (1 − θ)^ℓ·φ_ℓ(t − τ)·exp(τ) + Σ_{i=1..ℓ} θⁱ·(1 − θ)^(ℓ−i)/(ℓ − i)!·φ_i(τ).
 """
 

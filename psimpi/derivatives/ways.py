@@ -219,8 +219,8 @@ class _Ways:
         solves = is_iterative, request.tol * _SOLVE_SHARES[which or 0]
 
         def parts() -> Iterator[tuple[list[int], Estimated]]:
-            for t, _, places in shift_invert.groups_of(request):
-                own, t = piece.only(places), towards_decay(operator, request, t)
+            for time, _, places in shift_invert.groups_of(request):
+                own, t = piece.only(places), towards_decay(operator, request, time)
                 series = Series.in_resolvent(
                     operator, own.functions, t, solves, _STRETCH * (which or 0)
                 )

@@ -41,8 +41,8 @@ def derivative(
 ) -> Answer[tuple[DistMatrix, DistMatrix]]:
     """Return f(t·M⁻¹A), and its derivative in the direction e of M⁻¹A. Collective.
 
-    It aims at the task's `tol`. Without one it aims at DEFAULT_TOL, but a large matrix is repeated in
-    higher precision only where the function itself would be.
+    It aims at the task's `tol`. Without one it aims at DEFAULT_TOL, but a large matrix is repeated
+    in higher precision only where the function itself would be.
     """
     grid, n, flops = operator.grid, operator.n, operator.grid.meter.flops
     require_room(grid.comm, n, e.dtype.itemsize, _PAIR_MATRICES * matrices_held(task))

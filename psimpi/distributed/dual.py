@@ -76,8 +76,8 @@ class Dual(Algebra[DistMatrix]):
         """Return onto + self·other, in three products. Collective."""
         del rough
         (x, dx), (y, dy) = (self.value, self.slope), (other.value, other.slope)
-        value = self._product(x, y, onto and onto.value)
-        slope = self._product(dx, y, self._product(x, dy, onto and onto.slope))
+        value = self._product(x, y, onto.value if onto else None)
+        slope = self._product(dx, y, self._product(x, dy, onto.slope if onto else None))
         return Dual(value, slope, self.layout, other.probes).measured()
 
     def divider(self) -> tuple[Callable[["Dual"], "Dual"], float]:
@@ -114,7 +114,9 @@ class Dual(Algebra[DistMatrix]):
     def _product(self, a: Part, b: Part, onto: Part | None) -> Part:
         like, grid = self.layout.like, self.layout.grid
         if grid.size > 1:
-            local = like(a.local).times(like(b.local), onto=onto and like(onto.local)).local
+            local = (
+                like(a.local).times(like(b.local), onto=like(onto.local) if onto else None).local
+            )
         else:
             grid.meter.flops += 2 * a.local.size * len(a.local) * (a.local.itemsize / 8) ** 2
             if onto is None:

@@ -46,7 +46,7 @@ class Output:
     def stage(
         self, matrix: DistMatrix, *, npy_shape: tuple[int, ...] | None = None, stem: str = ""
     ) -> None:
-        """Write the result, or a companion with this `stem`, into the staging directory. Collective.
+        """Write the result, or a companion with this `stem`, to the staging directory. Collective.
 
         A .npy file can take another shape of the same size, such as (n,) for one column.
         """

@@ -26,8 +26,8 @@ def laplacians_of(operator: Operator, adjoint: Operator) -> list[Operator]:
     """Return self-adjoint operators with no positive eigenvalue. Collective.
 
     In the first, unknowns are coupled by (|a_ij| + |a_ji|)/2 and nothing is lost, as between
-    insulated walls. The second loses where both A's row and its column do, as at a wall that is held
-    at 0. There is none for a diagonal A. Without entries, the couplings are those of A + Aᴴ.
+    insulated walls. The second loses where both A's row and its column do, as at a wall that is
+    held at 0. There is none for a diagonal A. Without entries, the couplings are those of A + Aᴴ.
     """
     layout, ones = operator.layout, np.ones(operator.layout.count)
     sums = operator.multiply_stiffness(ones), adjoint.multiply_stiffness(ones)
@@ -40,7 +40,7 @@ def laplacians_of(operator: Operator, adjoint: Operator) -> list[Operator]:
             sparse.csr_array(sparse.diags_array(values, offsets=layout.mine.start, shape=shape)),
         )
 
-    mass = operator.mass and diagonal(volumes_of(operator))
+    mass = diagonal(volumes_of(operator)) if operator.mass else None
     if (rows := _entries(operator)) is None:
         return _of_products(operator, adjoint, (sums[0] + sums[1]).real / 2, mass)
     moduli = rows.like(abs(rows.local) - diagonal(np.abs(rows.diagonal())).local)

@@ -1,4 +1,4 @@
-"""Blocks of vectors, each a row of an array with this rank's entries, and functions of A on them."""
+"""Blocks of vectors, each a row with this rank's entries, and functions of A on them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

@@ -17,8 +17,8 @@ _SLACK = 100.0  # times the error of the prior's products: a smaller violation i
 _NOTICEABLE = 1e-2  # of the answer's size
 
 _UNFINISHED = (
-    f"The search within the bounds has stopped at its limit, {_MOST_POINTS} unknowns held at a bound "
-    f"or {_ROUNDS} rounds, and the rest was cut off; the answer may not be the likeliest."
+    f"The search within the bounds has stopped at its limit, {_MOST_POINTS} unknowns held at a "
+    f"bound or {_ROUNDS} rounds, and the rest was cut off; the answer may not be the likeliest."
 )
 
 
@@ -100,7 +100,8 @@ def _by_newton(posterior: Posterior, low: Array, high: Array) -> tuple[Array, bo
 
     def slope(step: Array, seen: Array, length: float) -> float:
         moved = np.clip(free + length * variances * seen, low, high)
-        return grid.max(layout.dot(seen, moved).real + step @ ((y + length * step) / ratio - data))
+        misfit = float(step @ ((y + length * step) / ratio - data))
+        return grid.max(layout.dot(seen, moved).real + misfit)
 
     for _ in range(_ROUNDS):
         x, hessian = np.clip(free, low, high), np.zeros((len(y), len(y)))

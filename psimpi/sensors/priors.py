@@ -105,11 +105,11 @@ class Given(Prior):
             raise not_a_covariance("it has a negative entry on its diagonal")
 
     def times(self, block: Array, scales: Array | float = 1.0) -> Array:
-        layout, parts = self.layout, []
-        for some in batches(len(block), layout, layout.comm.size):
-            parts.append(
-                self._multiply(layout.whole(scales * block[some], axis=1).T)[layout.mine].T
-            )
+        layout = self.layout
+        parts = [
+            self._multiply(layout.whole(scales * block[some], axis=1).T)[layout.mine].T
+            for some in batches(len(block), layout, layout.comm.size)
+        ]
         if layout.largest(np.array([not np.isfinite(part).all() for part in parts])):
             raise not_a_covariance("its products are not finite")
         return np.concatenate(parts)

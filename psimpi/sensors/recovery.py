@@ -32,8 +32,9 @@ _FEWEST_ROWS = 32
 _UNLIKELY = 4.0  # standard deviations of the sum of the squared residuals
 
 _NO_SIGNAL = (
-    "The readings show nothing above their noise, so they cannot tell how large the answer is where "
-    "the sensors do not see. std is wide for that reason; a covariance as the prior would give it "
+    "The readings show nothing above their noise, so they cannot tell how large the answer is "
+    "where the sensors do not see. std is wide for that reason; a covariance as the prior would "
+    "give it "
     "a size."
 )
 _BLIND = "The sensors see nothing of the answer at these times, so std is that of the prior."
@@ -96,7 +97,7 @@ def recover(
         tell("readings", 8, 8)
         notices = adjoint.take_notices()
     how = responses.worst or vectors.compute(operator, Request((), TOL)).with_value(None)
-    how = vectors.warned(operator, how, ENOUGH)
+    how = vectors.warned(operator, how.with_value(np.zeros(0)), ENOUGH).with_value(None)
     sigma = math.sqrt(found.noise) if experiment.sigma is None else experiment.sigma
     answer = replace(
         how.with_value(Recovered(found.value, np.sqrt(found.variance), fitted)),
@@ -107,7 +108,7 @@ def recover(
 
 
 def first_plan(operator: Operator, experiment: Experiment) -> Plan[Any]:
-    """Return the plan for the sensors' responses, with the memory of the forward map. Collective."""
+    """Return the plan for the sensors' responses, with the forward map's memory. Collective."""
     functions = [f for f in responses_of(experiment) if f] or [Phi(0, t=0.0)]
     functions, m = functions[:: -(-len(functions) // 64)], experiment.sensors.shape[0]
     plan = vectors.first_plan(operator, Request(tuple((f,) for f in functions), TOL))
@@ -200,10 +201,12 @@ def _misfit(experiment: Experiment, fitted: Array, noise: float) -> tuple[str, .
     worst = int(
         np.argmax(np.nan_to_num(np.abs(weights * (fitted - experiment.readings)) ** 2).sum(axis=0))
     )
+    misfit = math.sqrt(total / count / (noise or math.inf))
+    suspects = "sigma, the model, the bounds" if experiment.bounds else "sigma, the model"
     sentence = (
-        f"The model cannot fit the readings within sigma: it misses them by {math.sqrt(total / count / (noise or math.inf)):.2g} "
-        f"times sigma on average, and most at sensor {worst + 1} (counting from 1). So value and std "
-        f"may both be wrong; check sigma, the model{', the bounds' * bool(experiment.bounds)} and the sensors."
+        f"The model cannot fit the readings within sigma: it misses them by {misfit:.2g} times "
+        f"sigma on average, and most at sensor {worst + 1} (counting from 1). So value and std may "
+        f"both be wrong; check {suspects} and the sensors."
     )
     return (sentence,)
 

@@ -61,7 +61,7 @@ def reduce(
     weights: Array,
     tell: Callable[[int, int], None],
 ) -> Reduced:
-    """Return F and d times the weights, which are 0 for a gap. `tell` shows progress. Collective."""
+    """Return F and d times the weights, which are 0 at gaps. `tell` shows progress. Collective."""
     data, m = np.where(weights > 0, weights * readings, 0), weights.shape[1]
     live = np.array([bool(f) for f in functions]) & weights.any(axis=1)
     acting = [f for f, is_live in zip(functions, live, strict=True) if f and is_live]
@@ -81,7 +81,7 @@ def reduce(
             factors, own, spare = operator.grid.decide(turn)
             store.add(factors @ images[:, k], own, spare)
     rows, lengths, turned = store.cut()
-    return Reduced(rows, lengths, turned, store.spare, np.count_nonzero(weights) - len(rows))
+    return Reduced(rows, lengths, turned, store.spare, int(np.count_nonzero(weights)) - len(rows))
 
 
 def _for_one_sensor(mix: Array, weights: Array, data: Array) -> tuple[Array, Array, float]:
@@ -137,7 +137,7 @@ class _Store:
 
 
 def principal_axes(gram: Array) -> tuple[Array, Array]:
-    """Return the descending singular values of some rows, and the matrix that makes them orthogonal."""
+    """Return some rows' descending singular values, and the matrix that makes them orthogonal."""
     if not np.isfinite(gram).all():
         raise InputError("the sensors' responses over sigma overflow; change the units, or sigma")
     squares, vectors = np.linalg.eigh(gram)

@@ -36,7 +36,7 @@ def responses_of(experiment: Experiment) -> list[Function | None]:
         return [Phi(1, t=t, weight=t) if t else None for t in times]
     courses = (profile.response_until(t) for t in times)
     return [
-        course and Ratio(course, t=t, weight=t * profile.size)
+        Ratio(course, t=t, weight=t * profile.size) if course else None
         for t, course in zip(times, courses, strict=True)
     ]
 
@@ -92,8 +92,8 @@ class Responses:
             if 2 * len(chosen) <= length or layout.n <= length:
                 return chosen, mix * by_time[chosen] / by_time[:, np.newaxis]
         raise InputError(
-            f"the readings at these {count} times hold over {_SKETCHES[-1] // 2} independent courses "
-            "in time, which is the limit; use fewer times, or a shorter stretch of them"
+            f"the readings at these {count} times hold over {_SKETCHES[-1] // 2} independent "
+            "courses in time, which is the limit; use fewer times, or a shorter stretch of them"
         )
 
     def _sketch(self, length: int) -> sparse.csr_array:

@@ -51,7 +51,8 @@ class Shape(NamedTuple):
     def shares(self, rungs: Array) -> Array:
         """Return the chance that s·X is nearest to each rung, of which the first is 0."""
         edges = rungs[1:] / math.sqrt(_RUNG) / self.length
-        return np.diff(gammainc(self.order, edges), prepend=0, append=1)
+        below: Array = gammainc(self.order, edges)
+        return np.diff(below, prepend=0, append=1)
 
     def function(self, rungs: Array) -> Mixture:
         """Return the function of L."""
@@ -61,7 +62,7 @@ class Shape(NamedTuple):
 
 
 class Diffusion(NamedTuple):
-    """A Laplacian that is self-adjoint with these volumes, and the error allowed in its functions."""
+    """A Laplacian that is self-adjoint with these volumes, and the `tol` of its functions."""
 
     laplacian: Operator
     volumes: Array
@@ -117,7 +118,7 @@ class Smooth(Prior):
         return total
 
     def samples(self) -> Iterator[Array]:
-        """A sample takes another vector of white noise at each rung, so its terms are independent."""
+        """A sample takes new white noise at each rung, so that its terms are independent."""
         layout, diffusion = self.layout, self._diffusion._replace(tol=_SAMPLE_TOL)
         count = max(_FEWEST_SAMPLES, _SAMPLED_ENTRIES // layout.n)
         scales = np.sqrt(3 / count / diffusion.volumes).astype(diffusion.laplacian.dtype)
@@ -207,7 +208,7 @@ def _mean_rate(diffusion: Diffusion, x: Array) -> float:
 
 
 def _favoured(ladders: Sequence[_Ladder], data: Reduced, *, knows_noise: bool) -> tuple[int, Shape]:
-    """Return the likeliest Laplacian. Means of s and p, unlike maxima, move little with the mesh."""
+    """Return the likeliest Laplacian. Means of s and p, unlike maxima, barely feel the mesh."""
     found = []
     for rungs, grams in ladders:
         means = rungs[1] * math.sqrt(_RUNG) ** np.arange(2 * len(rungs) - 1)  # of s·X, which is s·p

@@ -69,7 +69,8 @@ def test_a_complex_array_and_a_vec(krylov, as_mat):
     assert np.array_equal(mat.getValuesCSR()[2], own_rows(A).sorted_indices().data)
 
 
-def test_a_small_mat_goes_the_dense_way(as_mat):
+def test_a_small_mat_can_go_the_dense_way(only_route, as_mat):
+    only_route("whole function")
     y, report = psimpi.phi_multiply(as_mat(sparse.diags_array([-1.0, 2.0])), [1, 1], 0, report=True)
     assert vector_error(y, np.exp([-1, 2])) < 1e-14
     assert report.solver == "dense"

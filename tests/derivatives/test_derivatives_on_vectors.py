@@ -77,7 +77,8 @@ def test_each_route(name, steer):
     error = vector_error(
         found.toarray().ravel(), exact_gradient(a, mass, function, ell, times, w, b).ravel()
     )
-    assert report.route == route and error < 10 * report.error_estimate
+    assert report.route == route
+    assert error < 10 * report.error_estimate
     y, dy, report = getattr(psimpi, f"{function}_frechet")(op, E, ell, b=b, t=times, report=True)
     assert report.route == route
     for t, value, slope in zip(times, y, dy, strict=True):
@@ -166,7 +167,8 @@ def test_a_long_series_keeps_few_vectors(steer):
     found, report = psimpi.phi_gradient(a, b, b, 0, t=t, tol=1e-8, report=True)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert report.matvecs > 9000 and peak < 400 * 8 * n
+    assert report.matvecs > 9000
+    assert peak < 400 * 8 * n
     assert found.data @ a.data == pytest.approx(
         (b @ by_sines(t * z * np.exp(t * z), b + 0j)).real, rel=1e-7
     )

@@ -23,12 +23,14 @@ for kind in (float, complex):
     check_grads(lambda a: ours.psi(a, 2), (a,), 2, modes=["rev"])
     check_grads(jax.jit(lambda a: ours.phi(a, 0)), (draw(kind, 2, 3, 3),), 1, modes=["rev"])
     check_grads(lambda a, b: ours.psi_multiply(a, b, 1, t=[0.5, 1.0]), (a, b), 2, modes=["rev"])
-    check_grads(lambda a, b: ours.phi_multiply(a, b, 1, t=0.5j), (a, draw(complex, 4, 2)), 1, modes=["rev"])
-    check_grads(lambda a, t: ours.phi_multiply(a, b, 0, t=t), (a, jnp.array([0.0, 0.7])), 1, modes=["rev"])
+    columns, times = draw(complex, 4, 2), jnp.array([0.0, 0.7])
+    check_grads(lambda a, b: ours.phi_multiply(a, b, 1, t=0.5j), (a, columns), 1, modes=["rev"])
+    check_grads(lambda a, t: ours.phi_multiply(a, b, 0, t=t), (a, times), 1, modes=["rev"])
 """,
     "transformations": """
 stack, b = draw(float, 3, 4, 4), draw(float, 4)
-assert np.allclose(jax.jit(jax.vmap(lambda a: ours.phi(a, 0)))(stack), scipy.linalg.expm(np.array(stack)))
+each = jax.jit(jax.vmap(lambda a: ours.phi(a, 0)))
+assert np.allclose(each(stack), scipy.linalg.expm(np.array(stack)))
 loss = lambda exp: lambda a: (exp(a) ** 2).sum()
 found = jax.jit(jax.vmap(jax.grad(loss(lambda a: ours.phi_multiply(a, b, 0)))))(stack)
 assert np.allclose(found, jax.vmap(jax.grad(loss(lambda a: jax.scipy.linalg.expm(a) @ b)))(stack))
@@ -52,5 +54,6 @@ def test_jax(name):
 
 
 def test_nothing_else_imports_jax():
-    script = "import sys, psimpi; psimpi.phi_gradient([[1]], [1], [1], 0); assert 'jax' not in sys.modules"
+    script = "import sys, psimpi; psimpi.phi_gradient([[1]], [1], [1], 0)"
+    script += "; assert 'jax' not in sys.modules"
     assert run_python(None, "-c", script).returncode == 0

@@ -73,14 +73,16 @@ def test_a_hermitian_matrix_with_equal_eigenvalues_takes_its_eigenvectors(functi
 @pytest.mark.parametrize("form", [sparse.coo_matrix, aslinearoperator, np.ndarray.tolist])
 def test_other_forms_and_many_times(form):
     values, slopes = psimpi.psi_frechet(form(G), form(E), 1, t=[0, 0.5])
-    assert (values[0] == np.eye(N)).all() and not slopes[0].any()
+    assert (values[0] == np.eye(N)).all()
+    assert not slopes[0].any()
     assert relative_error(slopes[1], long_derivative(G, None, "psi", 1, 0.5, E)[1]) < 1e-12
 
 
 def test_no_unknowns_and_no_direction():
     assert [x.shape for x in psimpi.phi_frechet(np.eye(0), np.eye(0), 1)] == [(0, 0)] * 2
     value, slope = psimpi.phi_frechet(G, 0 * E, 1)
-    assert relative_error(value, psimpi.phi(G, 1)) < 1e-15 and not slope.any()
+    assert relative_error(value, psimpi.phi(G, 1)) < 1e-15
+    assert not slope.any()
 
 
 @pytest.mark.parametrize("b", [None, np.ones(N)])

@@ -42,7 +42,8 @@ def test_it_beats_tikhonov_and_its_error_bars_hold(kind, unknown, shape):
     assert np.linalg.norm(fit.std) < 5 * np.linalg.norm(error)
     assert fit.sigma == fit.report.sigma == pytest.approx(sigma, rel=0.2)
     bounded = from_sensors(op, sensors, TIMES, readings, unknown=unknown, bounds=(0, None))
-    assert bounded.value.min() >= 0 and np.linalg.norm(bounded.value - truth) < 0.8 * best
+    assert bounded.value.min() >= 0
+    assert np.linalg.norm(bounded.value - truth) < 0.8 * best
 
 
 def test_the_white_prior_is_tikhonovs_method_at_the_likeliest_parameter():
@@ -58,7 +59,8 @@ def test_the_white_prior_is_tikhonovs_method_at_the_likeliest_parameter():
         (np.log(variances) + (readings.ravel() @ vectors) ** 2 / variances).sum(axis=1).argmin()
     ]
     mean, std = models.posterior(forward, readings, sigma, size * np.eye(SIDE**2))
-    assert np.allclose(fit.value, mean, atol=1e-4) and np.allclose(fit.std, std, rtol=1e-3)
+    assert np.allclose(fit.value, mean, atol=1e-4)
+    assert np.allclose(fit.std, std, rtol=1e-3)
 
 
 @pytest.mark.parametrize("form", [sparse.csr_array.toarray, aslinearoperator])
@@ -144,7 +146,8 @@ def test_a_source_cannot_be_seen_at_the_time_zero(prior, std):
         fit = from_sensors(
             second_difference(3), [0, 1], [0], [[0.1, -0.1]], prior=prior, bounds=(1, 2)
         )
-    assert (fit.value == 1).all() and (fit.std == std).all()
+    assert (fit.value == 1).all()
+    assert (fit.std == std).all()
     assert fit.sigma == pytest.approx(0.1)
 
 
@@ -152,7 +155,8 @@ def test_a_part_that_no_sensor_reaches_keeps_a_wide_std():
     a, _, sensors, truth, _, readings, _ = problem()
     fit = from_sensors(sparse.block_diag([a, a]), sensors, TIMES, readings)
     seen, unseen = np.split(fit.std, 2)
-    assert np.mean(truth < 2 * unseen) > 0.8 and unseen.mean() > 3 * seen.mean()
+    assert np.mean(truth < 2 * unseen) > 0.8
+    assert unseen.mean() > 3 * seen.mean()
 
 
 @pytest.mark.parametrize("fault", ["sigma", "a broken sensor", "bounds"])
@@ -226,5 +230,5 @@ def test_bad_input_is_refused_by_its_cause(changes, message):
 
 
 def test_too_many_sensors_are_refused_at_once():
-    with pytest.raises(psimpi.InputError, match="at least 3600 independent.*limit is 3000"):
+    with pytest.raises(psimpi.InputError, match=r"at least 3600 independent.*limit is 3000"):
         from_sensors(laplacian(60), range(3600), 1.0, np.ones(3600))

@@ -50,7 +50,8 @@ def test_gaps_and_a_sigma_for_each_sensor(kind, unknown):
         )
     assert_is_posterior(fit, forward, readings, sigma)
     assert (fit.sigma == sigma).all()
-    assert isinstance(fit, psimpi.Fit) and fit.report.error_estimate < 1e-8
+    assert isinstance(fit, psimpi.Fit)
+    assert fit.report.error_estimate < 1e-8
 
 
 @pytest.mark.parametrize("form", [np.array, sparse.coo_matrix, aslinearoperator])

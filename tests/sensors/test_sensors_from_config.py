@@ -15,6 +15,7 @@ from models.sparse_models import second_difference, vector_error
 from psimpi.errors import InputError
 from psimpi.io.reading import Hints, open_readings
 from psimpi.plot.__main__ import main as plot
+from psimpi.problems import from_sensors
 from psimpi.run import main
 from shared_directory import shared_directory
 
@@ -66,7 +67,10 @@ def test_the_plot_and_its_numbers(folder, form):
     assert plot(["results/report.json", "--csv", "fit.csv"]) == 0
     assert (folder / "results/convergence.png").read_bytes().startswith(b"\x89PNG")
     _, value, std = np.loadtxt("fit.csv", delimiter=",", skiprows=1).T
-    assert value.min() >= 0 and np.mean(np.abs(value - np.sin(3 * X)) < 2 * std) > 0.8
+    assert value.min() >= 0
+    fit = from_sensors(A, SENSORS, TIMES, READINGS, sigma=0.1, u0=X, bounds=(0, None))
+    assert vector_error(value, fit.value) < 1e-5
+    assert vector_error(std, fit.std) < 1e-5
 
 
 def test_the_dry_run_names_the_work(folder, capsys):

@@ -32,11 +32,14 @@ def test_a_mass_matrix_a_start_and_a_prior_as_mats():
     a, mass, forward, readings, sigma, covariance = problem("P1 elements")
     u0 = np.linspace(0, 1, SIDE**2)
     start = models.propagators(a, mass, TIMES, "state")[:, SENSORS] @ u0
-    with mat_of(a) as mat, mat_of(mass) as weights, mat_of(covariance) as prior, vec_of(u0) as vec:
-        with psimpi.Operator(mat, weights) as op:
-            fit = from_sensors(
-                op, SENSORS, TIMES, start + readings, sigma=sigma, u0=vec, prior=prior
-            )
+    with (
+        mat_of(a) as mat,
+        mat_of(mass) as weights,
+        mat_of(covariance) as prior,
+        vec_of(u0) as vec,
+        psimpi.Operator(mat, weights) as op,
+    ):
+        fit = from_sensors(op, SENSORS, TIMES, start + readings, sigma=sigma, u0=vec, prior=prior)
     assert_alike(fit, *models.posterior(forward, readings, sigma, covariance))
     assert fit.report.ranks == MPI.COMM_WORLD.size
 
@@ -64,6 +67,6 @@ def test_a_distmatrix_with_the_smooth_prior():
 
 
 def test_one_rank_with_a_bad_sigma_stops_all():
+    sigma = -1 if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1 else 1
     with psimpi.Grid() as grid, pytest.raises(psimpi.InputError, match="sigma holds -1"):
-        sigma = -1 if grid.rank == grid.size - 1 else 1
         from_sensors(psimpi.DistMatrix.from_numpy(-np.eye(4), grid), [0], [1], [[1]], sigma=sigma)

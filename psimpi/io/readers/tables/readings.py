@@ -16,7 +16,10 @@ from psimpi.io.readers.tables.vectors import columns_of, picked
 from psimpi.io.readers.text import Text
 
 _SAMPLE = 200  # rows that show the delimiter and the kinds of the columns
-_TIMES = r"t|(elapsed_?)?(time|zeit|temps|tiempo)(_\w+)?|t_(s|min|h|d)|elapsed\w*|seconds|minutes|hours|days"
+_TIMES = (
+    r"t|(elapsed_?)?(time|zeit|temps|tiempo)(_\w+)?|t_(s|min|h|d)|elapsed\w*"
+    r"|seconds|minutes|hours|days"
+)
 _COUNTERS = r"|#|no_?|nr_?|index|record|row|scan|sample|unnamed:_0"
 _PLACEHOLDERS = (-999, -999.9, -6999, -7999, -9999, -99999, 9999)  # that loggers write for a gap
 
@@ -41,7 +44,8 @@ def from_table(path: str, text: Text, hints: Hints, start: str | None) -> Source
     for number, row in body if delimiter is None else ():
         if len(row) < width:
             raise ReadError(
-                "the row is short, and spaces do not show which reading is missing; write NaN for it",
+                "the row is short, and spaces do not show which reading is missing; "
+                "write NaN for it",
                 number,
             )
     names, mark = (
@@ -116,7 +120,8 @@ def _joined(
     if len(taken) != hints.order:
         raise ReadError(
             f"beside the times it has readings in {listing(taken) if taken else 'no column'}, but "
-            f"problem.sensors has {hints.order} sensors; name one column for each, by the key columns"
+            f"problem.sensors has {hints.order} sensors; "
+            "name one column for each, by the key columns"
         )
     readings, (notes, warnings) = np.column_stack([c.read() for c in taken]), remarks
     odd = [
@@ -163,7 +168,7 @@ def _body(rows: list[Row]) -> tuple[list[Row], list[str], list[str]]:
         first -= 1
     while last + 1 < len(rows) and _is_gap(rows[last + 1][1], k):
         last += 1
-    # Titles and notes are words, and a header may number the sensors. Anything else is a broken row.
+    # Titles and notes are words, and a header may number the sensors. All else is a broken row.
     for i, (number, row) in enumerate(rows):
         is_broken = first <= i <= last or (
             any(map(is_number, row[k + 1 :])) and not is_word(cell_at(row, k))
