@@ -1,7 +1,8 @@
 """Thin parts of a block-cyclic matrix, gathered on several ranks. Each entry travels once."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from psimpi.backends.mpi import Comm
 from psimpi.distributed.grid import Grid
 from psimpi.distributed.layout import local_index, owner
 from psimpi.distributed.panels import Operand
+from psimpi.distributed.pipeline import Broadcast, Pipeline, Slicer
 from psimpi.distributed.triangles import places
 
 
@@ -33,13 +35,42 @@ def shares(indices: Array, block: int, parts: int) -> list[Array]:
 
 def gather_block(x: Operand, rows: slice, cols: slice, out: Array) -> Array:
     """Copy x[rows, cols] into `out` on every rank, and return that. Collective."""
+    mine, owners = _split(x, rows, cols)
+    pieces = all_pieces(x.grid, x.grid.comm, mine, [(len(i), len(j)) for i, j in owners])
+    return _joined(owners, pieces, out)
+
+
+@contextmanager
+def gathering(x: Operand, rows: slice, cols: slice, out: Array, flops: float) -> Iterator[Slicer]:
+    """Do as `gather_block` does, during some arithmetic that leaves the block alone. Collective.
+
+    That is as for `Pipeline.working`.
+    """
+    grid, (mine, owners) = x.grid, _split(x, rows, cols)
+    pieces = [np.empty((len(i), len(j)), mine.dtype) for i, j in owners]
+    pieces[grid.rank][...] = mine
+    sent = [Broadcast(piece, root, grid.comm) for root, piece in enumerate(pieces) if grid.size > 1]
+    # The first step is empty. Taking it sends the second off.
+    with Pipeline(grid, lambda step: (sent if step else [], None), 2, 2) as pipeline:
+        pipeline.take(0)
+        with pipeline.working(flops) as slices:
+            yield slices
+        pipeline.take(1)
+    pieces[grid.rank] = mine  # its broadcast may have used the copy as scratch space
+    _joined(owners, pieces, out)
+
+
+def _split(x: Operand, rows: slice, cols: slice) -> tuple[Array, list[tuple[Array, Array]]]:
+    """Return this rank's part of a block, and the places in the block of each rank's part."""
     down, across = (
         shares(np.r_[span], x.block, parts)
         for span, parts in zip((rows, cols), x.grid.shape, strict=True)
     )
-    owners = [(i, j) for i in down for j in across]
     mine = x.local[places(x.rows, rows.start, rows.stop), places(x.cols, cols.start, cols.stop)]
-    pieces = all_pieces(x.grid, x.grid.comm, mine, [(len(i), len(j)) for i, j in owners])
+    return mine, [(i, j) for i in down for j in across]
+
+
+def _joined(owners: list[tuple[Array, Array]], pieces: list[Array], out: Array) -> Array:
     for (i, j), piece in zip(owners, pieces, strict=True):
         if piece.size:
             out[rectangle(i, j)] = piece

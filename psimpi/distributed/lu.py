@@ -1,8 +1,8 @@
 """LU factors with partial pivoting in the block-cyclic layout, and solves with them.
 
 The elimination goes panel by panel. All ranks gather the panel and factor it, which saves sending
-the factors, and update the rest by a matrix product. Factoring costs a third of a SUMMA product,
-and a solve one.
+the factors, and update the rest by a matrix product. The next panel is updated first, and travels
+during the rest of that product. Factoring costs a third of a SUMMA product, and a solve one.
 """
 
 import math
@@ -13,7 +13,14 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from psimpi.array_types import Array
 from psimpi.backends.blas import accumulate
-from psimpi.distributed.gathering import gather_block, gather_rows, rectangle, set_rows, shares
+from psimpi.distributed.gathering import (
+    gather_block,
+    gather_rows,
+    gathering,
+    rectangle,
+    set_rows,
+    shares,
+)
 from psimpi.distributed.krylov import power_method
 from psimpi.distributed.matrix import DistMatrix
 from psimpi.distributed.pipeline import Broadcast, Pipeline
@@ -37,8 +44,10 @@ class LU:
         self._order = np.arange(n)
         self._spans = [slice(k, min(k + _PANEL_WIDTH, n)) for k in range(0, n, _PANEL_WIDTH)]
         self._corners: list[Array] = []  # each panel's diagonal block, on every rank
+        first = slice(0, min(_PANEL_WIDTH, n))
+        panel = gather_block(matrix, slice(0, n), first, np.empty((n, first.stop), matrix.dtype))
         for span in self._spans:
-            self._eliminate(span)
+            panel = self._eliminate(span, panel)
 
     def solve(self, b: DistMatrix) -> DistMatrix:
         """Return matrix⁻¹·b, for a b of the same type and layout."""
@@ -104,12 +113,11 @@ class LU:
         broadcasts = [Broadcast(piece, root, grid.row_comm) for root, piece in enumerate(pieces)]
         return broadcasts, [b.values if b.is_readable else mine for b in broadcasts]
 
-    def _eliminate(self, span: slice) -> None:
+    def _eliminate(self, span: slice, panel: Array) -> Array:
+        """Take the columns of a span from its first row on, and return the same of the next."""
         a, n, width = self._lu, self._lu.shape[0], span.stop - span.start
         rest = slice(span.start, n)
-        panel, order = _factored(
-            gather_block(a, rest, span, np.empty((n - span.start, width), a.dtype)), a
-        )
+        panel, order = _factored(panel, a)
 
         moved = np.flatnonzero(order != np.arange(len(order)))
         set_rows(a, span.start + moved, _ALL, gather_rows(a, span.start + order[moved], _ALL))
@@ -122,7 +130,17 @@ class LU:
         top = _divided(self._corners[-1], gather_rows(a, np.r_[span], right), lower=True)
         a.grid.meter.flops += _flops(a) * top.size * len(top) / 2
         set_rows(a, np.r_[span], right, top)
-        _subtract(a, a.local[below, right], panel[a.rows[below] - span.start], top)
+        target, left = a.local[below, right], panel[a.rows[below] - span.start]
+        following = slice(span.stop, min(span.stop + _PANEL_WIDTH, n))
+        held = len(a.cols[_local(a.cols, following)])
+        _subtract(a, target[:, :held], left.copy(), top[:, :held])
+        target, top = target[:, held:], top[:, held:]
+        panel = np.empty((n - span.stop, following.stop - span.stop), a.dtype)
+        flops = _flops(a) * top.size
+        with gathering(a, slice(span.stop, n), following, panel, flops * len(target)) as slices:
+            for some in slices(len(target), flops):
+                _subtract(a, target[some], left[some], top)
+        return panel
 
 
 def _factored(panel: Array, a: DistMatrix) -> tuple[Array, Array]:
