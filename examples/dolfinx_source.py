@@ -1,4 +1,4 @@
-"""Recover a heat source from a final state, with DOLFINx's distributed matrices and vectors.
+"""Recover a heat source from a final state, and from sensors, with DOLFINx's matrices.
 
     mpiexec -n 2 python examples/dolfinx_source.py
 
@@ -12,14 +12,16 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, geometry, mesh
 from dolfinx.fem.petsc import assemble_matrix
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy import sparse
 
 import psimpi
 
 CELLS, T, STEPS, NOISE = 48, 0.02, 400, 0.01
+SENSORS, READINGS = 40, 5
 
 
 def profile(t: float) -> float:
@@ -40,8 +42,8 @@ def assembled(form: ufl.Form) -> PETSc.Mat:
     return matrix
 
 
-def final_state(A: PETSc.Mat, M: PETSc.Mat, u0: PETSc.Vec, p: PETSc.Vec) -> PETSc.Vec:
-    """Solve M·u′ = A·u + g(t)·M·p by the Crank–Nicolson method."""
+def states(A: PETSc.Mat, M: PETSc.Mat, u0: PETSc.Vec, p: PETSc.Vec) -> list[PETSc.Vec]:
+    """Solve M·u′ = A·u + g(t)·M·p by the Crank–Nicolson method, for READINGS even times."""
     h = T / STEPS
     implicit, explicit = M.copy(), M.copy()
     implicit.axpy(-h / 2, A)
@@ -52,11 +54,37 @@ def final_state(A: PETSc.Mat, M: PETSc.Mat, u0: PETSc.Vec, p: PETSc.Vec) -> PETS
     solver.setTolerances(rtol=1e-13)
     u, load, right = u0.copy(), p.duplicate(), p.duplicate()
     M.mult(p, load)
+    kept = []
     for k in range(STEPS):
         explicit.mult(u, right)
         right.axpy(h * profile((k + 0.5) * h), load)
         solver.solve(right, u)
-    return u
+        if (k + 1) % (STEPS // READINGS) == 0:
+            kept.append(u.copy())
+    return kept
+
+
+def point_sensors(space: fem.FunctionSpace, points: np.ndarray) -> sparse.csr_array:
+    """Return the matrix whose rows read a linear element function at the points, on every rank."""
+    domain, numbering = space.mesh, space.dofmap.index_map
+    near = geometry.compute_collisions_points(geometry.bb_tree(domain, 2), points)
+    cells = geometry.compute_colliding_cells(domain, near, points)
+    nodes, mine = space.tabulate_dof_coordinates(), {}
+    for i, point in enumerate(points):
+        for cell in cells.links(i)[:1]:
+            corners = space.dofmap.cell_dofs(cell)
+            weights = np.linalg.solve([*nodes[corners, :2].T, [1, 1, 1]], [*point[:2], 1])
+            mine[i] = numbering.local_to_global(corners), weights
+    rows = sparse.lil_array((len(points), numbering.size_global))
+    found = {i: row for part in domain.comm.allgather(mine) for i, row in part.items()}
+    for i, (columns, weights) in found.items():
+        rows[i, columns] = weights
+    return rows.tocsr()
+
+
+def read(sensors: sparse.csr_array, u: PETSc.Vec) -> np.ndarray:
+    """Return what the sensors read of a distributed state."""
+    return MPI.COMM_WORLD.allreduce(sensors[:, slice(*u.owner_range)] @ u.array_r)
 
 
 def with_noise(data: PETSc.Vec) -> PETSc.Vec:
@@ -68,7 +96,7 @@ def with_noise(data: PETSc.Vec) -> PETSc.Vec:
 
 
 def main() -> int:
-    """Solve with exact and with noisy data, and return 1 if either source is wrong."""
+    """Solve with exact data, noisy data and sensors, and return 1 if any source is wrong."""
     square = mesh.create_unit_square(MPI.COMM_WORLD, CELLS, CELLS)
     space = fem.functionspace(square, ("Lagrange", 1))
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
@@ -79,7 +107,8 @@ def main() -> int:
     start.interpolate(lambda x: 0.1 * np.cos(np.pi * x[0]))
     true.interpolate(two_spots)
     u0, p = start.x.petsc_vec, true.x.petsc_vec
-    uT = final_state(A, M, u0, p)
+    history = states(A, M, u0, p)
+    uT = history[-1]
 
     # With exact data, the error that is left is the time stepper's.
     cases = {"exact data": (uT, None, 1e-5), "noisy data": (with_noise(uT), NOISE, 0.1)}
@@ -98,6 +127,19 @@ def main() -> int:
                 f"{name} on {report.ranks} ranks: error {error:.1e} (limit {limit:g}), "
                 f"amplification {report.amplification:.0f}"
             )
+
+        rng = np.random.default_rng(0)  # the same on every rank
+        sensors = point_sensors(space, rng.uniform(0, [1, 1, 0], (SENSORS, 3)))
+        readings = np.array([read(sensors, state) for state in history])
+        readings += NOISE * readings.std() * rng.standard_normal(readings.shape)
+        times = np.linspace(T / READINGS, T, READINGS)
+        fit = psimpi.problems.from_sensors(op, sensors, times, readings, u0=u0, profile=profile)
+    # A Fit's arrays are whole on every rank.
+    recovered.x.petsc_vec.array[:] = fit.value[slice(*p.owner_range)]
+    recovered.x.scatter_forward()
+    error = l2_norm(recovered - true) / l2_norm(true)
+    is_right &= error < 0.4
+    PETSc.Sys.Print(f"{SENSORS} sensors on {fit.report.ranks} ranks: error {error:.1e} (limit 0.4)")
     return 0 if is_right else 1
 
 

@@ -15,3 +15,4 @@ def test_a_source_is_recovered_from_distributed_mats_and_vecs(tmp_path):
     assert finished.returncode == 0, finished.stdout + finished.stderr
     assert "exact data on 2 ranks" in finished.stdout
     assert "noisy data on 2 ranks" in finished.stdout
+    assert "40 sensors on 2 ranks" in finished.stdout
