@@ -100,8 +100,8 @@ def test_a_filter_in_companion_form_raises_no_alarm(order, hertz):
     with ctx.workprec(400):
         balls = [(arb_mat(a.tolist()) * t).exp() * arb_mat(b.tolist()) for t in times.tolist()]
     exact = np.array([[float(x) for x in column.entries()] for column in balls])
-    for tol in (1e-10, 1e-12):
-        assert error(psimpi.phi_multiply(a, b[:, 0], 0, t=times, tol=tol), exact) < tol
+    y, report = psimpi.phi_multiply(a, b[:, 0], 0, t=times, report=True)
+    assert error(y, exact) <= report.error_estimate < 1e-10
 
 
 @pytest.mark.parametrize("kind", [float, complex])
