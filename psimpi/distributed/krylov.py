@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from psimpi.array_types import UNIT_ROUNDOFF, Array
+from psimpi.array_types import TINY, UNIT_ROUNDOFF, Array
 from psimpi.backends.mpi import add_up, on_root
 from psimpi.distributed.rows import RowLayout
 
@@ -29,7 +29,7 @@ def power_method(
     """
     size, largest = norm(x), 0.0
     for _ in range(steps):
-        if not 0 < size < math.inf:
+        if not TINY < size < math.inf:
             break
         x = multiply(x / size)
         largest = max(largest, size := norm(x))

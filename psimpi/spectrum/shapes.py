@@ -136,7 +136,7 @@ class Ellipse:
 
     def scaled(self, factor: float) -> "Ellipse":
         """Return the ellipse with the same foci, and `factor` times the capacity."""
-        mean, gap = self.capacity * factor, self.capacity * self.delta / factor
+        mean, gap = self.capacity * factor, (self.width - self.height) / 2 / factor
         return Ellipse(self.centre, mean + gap, mean - gap)
 
     def levels(self, z: Array) -> Array:

@@ -29,6 +29,11 @@ def test_a_slice_of_the_campaign_passes(numbers):
     assert passes(outcomes), "\n".join(outcome.line() for outcome in outcomes if outcome.verdicts)
 
 
+def test_a_krylov_space_of_one_vector_at_an_oblique_time():
+    outcome = judge(make_case(3300656))
+    assert (outcome.verdicts, outcome.warned) == ([], False), outcome.line()
+
+
 def test_a_case_depends_on_its_number_alone():
     first, _, again = make_case(3), make_case(11), make_case(3)
     assert first.text == again.text

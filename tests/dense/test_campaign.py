@@ -38,6 +38,12 @@ def test_the_estimate_beside_fast_growth_counts_the_other_modes(number):
     assert outcome.error < min(2 * outcome.estimate, 1e-13), outcome.line()
 
 
+def test_a_complex_psi_that_underflows_is_no_pole():
+    """On its way to 0, the ratios' divisor has a subnormal norm."""
+    outcome = judge(make_case(3400350))
+    assert (outcome.verdicts, outcome.warned) == ([], False), outcome.line()
+
+
 @pytest.mark.parametrize("turn", [1, 1 + 0.5j])
 @pytest.mark.parametrize(("function", "doubling"), [("phi", long_phi), ("psi", long_psi)])
 def test_references_agree_with_doubling(function, doubling, turn):

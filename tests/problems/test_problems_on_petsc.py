@@ -205,7 +205,7 @@ def test_noisy_data_in_any_form_of_a_matrix_that_is_not_normal(form, made, monke
     a = MODELS["A2"][0]
     given = psimpi.DistMatrix.from_numpy(a) if form == "DistMatrix" else made(shell_of(a))
     if form == "shell with multTranspose":
-        monkeypatch.setattr("psimpi.operators.adjoint._DENSE_UP_TO", 0)
+        monkeypatch.setattr("psimpi.operators.adjoint.DENSE_UP_TO", 0)
         context = given.getPythonContext()
         context.multTranspose = lambda _shell, x, y: context.mat.multTranspose(x, y)
     check_noisy("A2", "initial_state", given, np.array)
