@@ -216,8 +216,9 @@ class _Process:
         m = h.shape[1]
         noise = np.random.default_rng(0).uniform(-2, 2, (m, m)) / math.sqrt(m)
         # The multiple of I moves all slow eigenvalues the same way, which noise might not.
+        # Squaring moves them by a unit of the whole norm, however small their own columns are.
         sizes = 2 * self._unit * np.linalg.norm(h, axis=0)
-        moved = self._weights(h[:-1] + sizes * noise + np.diag(sizes))
+        moved = self._weights(h[:-1] + sizes * noise + sizes.max() * np.eye(m))
         change = np.inf if moved is None else lengths(moved - weights)
         return np.asarray(_SAFETY * change + 2 * self._unit * math.sqrt(m) * lengths(weights))
 

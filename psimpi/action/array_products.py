@@ -20,6 +20,7 @@ _SHARE = 1 / 10  # of the tolerance, for the chain's estimate,
 _TRUNCATION = 1 / 10  # and of that, for what it leaves out
 _BATCH_ENTRIES = 1 << 21
 _FEWEST_STEPS = 4
+_LEAST_NORMAL = float(np.finfo(float).tiny)
 
 _Functions = tuple[Array, Array, small.Notes]  # as from Kernel.at_times
 # Returns what was made for this key, and may keep it for the next call.
@@ -66,9 +67,9 @@ class Products(NamedTuple):
 
     def error(self, *, is_trajectory: bool = False) -> float:
         """Return the largest relative error."""
-        peaks = np.maximum.reduce(np.abs(self.values), axis=1, initial=TINY)
+        peaks = np.maximum.reduce(np.abs(self.values), axis=1, initial=0)
         peaks = peaks.max(axis=0) if is_trajectory else peaks
-        error = float(np.maximum.reduce(self.errors / peaks, axis=None, initial=0))
+        error = float(np.maximum.reduce(self.errors / divisors(peaks), axis=None, initial=0))
         return error if peaks.sum() < math.inf else math.inf
 
     @property
@@ -77,6 +78,11 @@ class Products(NamedTuple):
         assert self.notes is not None
         outcome = Outcome(len(self.notes.exp_norms), self.notes.products)
         return replace(outcome, precision="extended") if self.notes.is_extended else outcome
+
+
+def divisors(norms: Array) -> Array:
+    """Return what errors are relative to. A result that has underflowed is held to TINY."""
+    return np.where(norms < _LEAST_NORMAL, TINY, norms)
 
 
 def to_tolerance(

@@ -15,8 +15,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh, eigh_tridiagonal
 
+from psimpi.action.array_products import divisors
 from psimpi.action.request import Request
-from psimpi.array_types import TINY, UNIT_ROUNDOFF, Array
+from psimpi.array_types import UNIT_ROUNDOFF, Array
 from psimpi.backends.compensated import product_with_error, split_product
 from psimpi.distributed.sparse import bandwidth
 from psimpi.errors import StalledError
@@ -74,7 +75,7 @@ class Scalars:
 
 def relative_errors(errors: Array, norms: Array, request: Request) -> Array:
     """Divide absolute errors by the outputs' norms. Both are by output, column and norm."""
-    scales = np.maximum(norms.max(axis=0) if request.is_trajectory else norms, TINY)
+    scales = divisors(norms.max(axis=0) if request.is_trajectory else norms)
     return np.where(norms < np.inf, errors / scales, np.inf)
 
 

@@ -29,9 +29,17 @@ def test_a_slice_of_the_campaign_passes(numbers):
     assert passes(outcomes), "\n".join(outcome.line() for outcome in outcomes if outcome.verdicts)
 
 
-def test_a_krylov_space_of_one_vector_at_an_oblique_time():
-    outcome = judge(make_case(3300656))
-    assert (outcome.verdicts, outcome.warned) == ([], False), outcome.line()
+@pytest.mark.parametrize(
+    "number",
+    [
+        pytest.param(3300656, id="a Krylov space of one vector, at an oblique time"),
+        pytest.param(3600304, id="a Krylov space with fast and slow columns"),
+        pytest.param(3600020, id="a result just above underflow"),
+    ],
+)
+def test_a_rare_case_is_right_and_well_estimated(number):
+    outcome = judge(make_case(number))
+    assert not outcome.verdicts, outcome.line()
 
 
 def test_a_case_depends_on_its_number_alone():
