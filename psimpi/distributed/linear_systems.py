@@ -76,9 +76,10 @@ def bicgstab(
         yield iterate()
         second = matrix.multiply_often(step := precondition(residual))
         weighted = sizes * second
-        if largest(layout.comm, not (overlap := dot(weighted, residual))):
+        overlap, square = dot(weighted, residual), dot(weighted, second)
+        omega = overlap / square if square else 0.0
+        if largest(layout.comm, not omega):
             return
-        omega = overlap / dot(weighted, second)
         x += omega * step
         residual -= omega * second
         yield iterate()

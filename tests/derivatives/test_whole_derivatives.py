@@ -126,3 +126,7 @@ def test_across_ranks(name):
 @pytest.mark.slow
 def test_some_of_the_campaign():
     assert campaign.main(["--first", "2001", "--count", "12"]) == 0
+
+
+def test_an_iterative_solver_that_breaks_down_gives_way():
+    assert campaign.main(["--first", "20216", "--count", "1"]) == 0
