@@ -5,11 +5,9 @@ Family, order, scale, function and times all follow from the seed. A script is r
 it on one BLAS thread.
 """
 
-import argparse
 import math
 import signal
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
@@ -31,6 +29,7 @@ from bench.survey import (
     by_formula,
     least_time,
     scalars,
+    surveyed,
 )
 from models.action_fields import SYSTEMS, System
 from models.references import Array
@@ -194,18 +193,7 @@ def long_times() -> Iterator[str]:
 
 def main() -> int:
     """Print the tables, and return 1 if an answer is in doubt."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--count", type=int, default=168, help="how many problems (default: 168)")
-    parser.add_argument("--family", choices=list(SYSTEMS), help="skip the other families' problems")
-    parser.add_argument("--verbose", action="store_true", help="print every problem as it ends")
-    options, rows = parser.parse_args(), []
-    warnings.simplefilter("ignore")  # of the scripts, which overflow or divide by 0 at times
-    for k in range(options.count):
-        if options.family in (None, list(SYSTEMS)[k % len(SYSTEMS)]):
-            rows.append(problem(options.seed, k, options.count))
-            if options.verbose or math.isnan(rows[-1][1]):
-                print(rows[-1][2], flush=True)
+    _, rows = surveyed(__doc__, [*SYSTEMS], 168, problem, lambda row: row[1:])
     print("| family | mean | worst |\n|---|---|---|")
     for family in [*dict.fromkeys(row[0] for row in rows), "all"]:
         ratios = np.array([ratio for name, ratio, _ in rows if family in (name, "all")])

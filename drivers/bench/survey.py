@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.linalg
@@ -20,6 +20,8 @@ import scipy.linalg
 import psimpi
 from models.fields import FIELDS
 from models.references import Array, relative_error
+
+T = TypeVar("T")
 
 FUNCTIONS = (("phi", 0), ("phi", 1), ("psi", 1), ("psi", 2))
 ORDERS = (8, 1000)
@@ -144,20 +146,38 @@ def stacks(seed: int) -> Iterator[str]:
             yield f"| {' | '.join(cells)} |"
 
 
-def main() -> int:
-    """Print the tables, and return 1 if an answer is in doubt."""
-    parser = argparse.ArgumentParser(description=__doc__)
+def surveyed(
+    description: str | None,
+    families: list[str],
+    count: int,
+    draw: Callable[[int, int, int], T],
+    remark: Callable[[T], tuple[float, str]],
+) -> tuple[argparse.Namespace, list[T]]:
+    """Run the problems that the command line asks for, and return its options and their rows.
+
+    `remark` gives a row's ratio and its line, which is printed at once if the ratio is NaN.
+    """
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--count", type=int, default=160, help="how many problems (default: 160)")
-    parser.add_argument("--family", choices=list(FIELDS), help="skip the other families' problems")
+    parser.add_argument(
+        "--count", type=int, default=count, help=f"how many problems (default: {count})"
+    )
+    parser.add_argument("--family", choices=families, help="skip the other families' problems")
     parser.add_argument("--verbose", action="store_true", help="print every problem as it ends")
     options, rows = parser.parse_args(), []
     warnings.simplefilter("ignore")  # of the scripts, which overflow or divide by 0 at times
     for k in range(options.count):
-        if options.family in (None, list(FIELDS)[k % len(FIELDS)]):
-            rows.append(problem(options.seed, k, options.count))
-            if options.verbose or math.isnan(rows[-1].ratios[0]):
-                print(rows[-1].text, flush=True)
+        if options.family in (None, families[k % len(families)]):
+            rows.append(draw(options.seed, k, options.count))
+            ratio, line = remark(rows[-1])
+            if options.verbose or math.isnan(ratio):
+                print(line, flush=True)
+    return options, rows
+
+
+def main() -> int:
+    """Print the tables, and return 1 if an answer is in doubt."""
+    options, rows = surveyed(__doc__, [*FIELDS], 160, problem, lambda x: (x.ratios[0], x.text))
     print(table(rows), *() if options.family else stacks(options.seed), sep="\n")
     return int(any(math.isnan(row.ratios[0]) for row in rows))
 

@@ -282,14 +282,10 @@ class Operator:
             return self
         with np.errstate(over="ignore"):
             scaled = Operator(BlockCyclicMatrix(factor * self.dense()))
-        if self.mass is None and not (
-            factor.real and factor.imag
-        ):  # else it is rounded in any case
-            is_real = not factor.imag
-            scaled.unrounded = (
-                factor.real + factor.imag,
-                self.dense() if is_real else 1j * self.dense(),
-            )
+        # With a mass matrix or an oblique factor, the matrix has been rounded in any case.
+        if self.mass is None and not (factor.real and factor.imag):
+            turned = 1j * self.dense() if factor.imag else self.dense()
+            scaled.unrounded = factor.real + factor.imag, turned
         return scaled
 
     def rows(self) -> SparseRows:
